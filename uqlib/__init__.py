@@ -1,0 +1,36 @@
+"""Emulation, sensitivity analysis and Bayesian calibration of slow simulators.
+
+Each name is imported on first use, so that ``import uqlib`` and ``uqlib --help`` cost nothing.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "errors",
+    "latin_hypercube": "emulation.designs",
+    "SparsePCE": "emulation.pce",
+    "Emulator": "emulation.emulator",
+    "sobol_indices": "emulation.sobol",
+    "IndependentErrors": "calibration.error_models",
+    "CorrelatedErrors": "calibration.error_models",
+    "ProcessErrors": "calibration.error_models",
+    "Posterior": "calibration.posterior",
+    "sample_metropolis": "calibration.metropolis",
+    "sample_emcee": "calibration.ensemble",
+    "sample_tempered": "calibration.tempering",
+    "read_series": "study.series",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'uqlib' has no attribute {name!r}")
+    return getattr(import_module(f"uqlib.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

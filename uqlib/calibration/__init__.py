@@ -1,0 +1,1 @@
+"""Error models, posteriors, samplers and scores, for any simulator."""

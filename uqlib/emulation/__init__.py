@@ -1,0 +1,1 @@
+"""Designs, polynomial chaos, emulators of series and Sobol' indices, for any simulator."""

@@ -1,0 +1,1 @@
+"""The study file, measurements, the run store and the results on disk."""

@@ -1,0 +1,1 @@
+"""Editing a SWMM input file and running the EPA engine on it."""
