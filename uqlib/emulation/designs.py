@@ -1,0 +1,49 @@
+"""Where to run the simulator."""
+
+import numpy as np
+from scipy.stats import qmc
+
+from uqlib.emulation.inputs import Inputs, check_count, check_inputs
+
+MAX_DESIGN_VALUES = 10**8
+
+
+def latin_hypercube(inputs: Inputs, runs: int, *, seed: int = 0) -> np.ndarray:
+    """A design with one run in each of `runs` equally likely slices of every input.
+
+    Parameters
+    ----------
+    inputs : mapping
+        Name to frozen continuous distribution of ``scipy.stats``.
+    runs : int
+        The number of rows.
+    seed : int
+        Equal seeds give equal designs.
+
+    Returns
+    -------
+    ndarray, shape (runs, inputs)
+        In the order and the units of `inputs`.
+    """
+    _check(inputs, runs)
+    return _quantiles(inputs, qmc.LatinHypercube(len(inputs), rng=seed).random(runs))
+
+
+def nested_design(inputs: Inputs, runs: int, *, seed: int = 0) -> np.ndarray:
+    """A design, (runs, inputs), whose rows do not depend on `runs`: a larger one reuses them all.
+
+    It is a scrambled Sobol' sequence. Its first ``2**k`` rows are a Latin hypercube, and so is
+    each further chunk of that size.
+    """
+    _check(inputs, runs)
+    cells = qmc.Sobol(len(inputs), bits=30, rng=seed).random_base2(int(runs - 1).bit_length())
+    return _quantiles(inputs, cells[:runs] + 2.0**-31)  # the middle of a cell is never 0
+
+
+def _check(inputs: Inputs, runs: int) -> None:
+    check_inputs(inputs)
+    check_count("runs", runs, MAX_DESIGN_VALUES // len(inputs))
+
+
+def _quantiles(inputs: Inputs, shares: np.ndarray) -> np.ndarray:
+    return np.column_stack([d.ppf(q) for d, q in zip(inputs.values(), shares.T, strict=True)])

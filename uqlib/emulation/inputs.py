@@ -1,0 +1,78 @@
+"""What an input is, and the checks on the arrays that users hand to an emulator."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from uqlib.errors import InputError
+
+Inputs = Mapping[str, Any]  # name -> frozen continuous distribution of scipy.stats
+MAX_INPUTS = 1000
+
+
+def check_inputs(inputs: Inputs) -> None:
+    """Refuse anything but a mapping from names to frozen continuous distributions."""
+    example = "{'width': scipy.stats.uniform(0.5, 1.0)}"
+    if not isinstance(inputs, Mapping) or not inputs:
+        raise InputError(f"inputs must map at least one name to a distribution, as in {example}.")
+    if len(inputs) > MAX_INPUTS:
+        raise InputError(f"{len(inputs)} inputs are over the limit of {MAX_INPUTS}: group some.")
+    for name, distribution in inputs.items():
+        if not isinstance(name, str):
+            raise InputError(f"The input name {name!r} must be text, as in {example}.")
+        if not isinstance(getattr(distribution, "dist", distribution), stats.rv_continuous) or (
+            getattr(distribution, "numargs", 0)
+        ):
+            raise InputError(f"Input '{name}' needs a continuous distribution, as in {example}.")
+        with np.errstate(all="ignore"):
+            low, high = distribution.support()
+        if np.ndim(low) or not low < high:
+            raise InputError(
+                f"The distribution of input '{name}' has invalid parameters. Each must be one "
+                "number, and the scale positive: scipy.stats.uniform takes (low, high - low)."
+            )
+
+
+def check_count(name: str, value: Any, limit: int) -> None:
+    """Refuse anything but a whole number from 1 to `limit`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= limit:
+        raise InputError(f"{name} must be a whole number from 1 to {limit:,}, not {value!r}.")
+
+
+def as_numbers(name: str, values: Any) -> np.ndarray:
+    """`values` as an array of finite floats."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}.") from None
+    if not np.isfinite(array).all():
+        rows = np.unique(np.nonzero(~np.isfinite(np.atleast_1d(array)))[0])
+        raise InputError(
+            f"{name} holds NaN or infinity in {len(rows)} row(s), first in row {rows[0]} "
+            "(counting from 0). Leave out those runs."
+        )
+    return array
+
+
+def as_points(x: Any, names: list[str]) -> np.ndarray:
+    """`x` as a (points, inputs) array. Named columns are matched to the inputs by name."""
+    columns = list(getattr(x, "columns", ()))
+    if any(isinstance(column, str) for column in columns):
+        if missing := [name for name in names if name not in columns]:
+            raise InputError(
+                f"x has the columns {columns} and lacks {missing}. Name its columns after the "
+                "inputs, or pass an array in their order."
+            )
+        x = x[names]
+    points = as_numbers("x", x)
+    if points.ndim != 2 or points.shape[1] != len(names):
+        raise InputError(
+            f"x has shape {points.shape}, but must have shape (runs, {len(names)}): one row for "
+            "each run and one column for each input."
+        )
+    return points

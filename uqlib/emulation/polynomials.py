@@ -1,0 +1,169 @@
+"""Polynomials that are orthonormal under each input's distribution, and their products."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from uqlib.emulation.inputs import Inputs, check_inputs
+
+Recurrence = tuple[np.ndarray, np.ndarray]
+
+
+def parameters(distribution: Any) -> tuple[str, dict[str, float]]:
+    """The ``scipy.stats`` name of a distribution and its parameters; no name if it has none."""
+    family = getattr(distribution, "dist", None)
+    if family is None or type(family).__module__ != "scipy.stats._continuous_distns":
+        return "", {}
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = dict(zip(names, distribution.args, strict=False)) | distribution.kwds
+    return family.name, {"loc": 0.0, "scale": 1.0} | {k: float(v) for k, v in given.items()}
+
+
+def _hermite(degree: int) -> Recurrence:
+    return np.zeros(degree + 1), np.sqrt(np.arange(degree + 1.0))
+
+
+def _laguerre(shape: float, degree: int) -> Recurrence:
+    k = np.arange(degree + 1.0)
+    return 2 * k + shape, np.sqrt(k * np.abs(k + shape - 1))
+
+
+def _jacobi(p: float, q: float, degree: int) -> Recurrence:
+    """For a beta(p, q) distribution on [-1, 1]; Legendre's polynomials where p = q = 1."""
+    k = np.arange(degree + 2.0)
+    s = 2 * k + p + q - 2
+    with np.errstate(all="ignore"):  # the general formulas are 0 / 0 for some first terms
+        a = (p - q) * (p + q - 2) / (s * (s + 2))
+        b2 = 4 * k * (k + p - 1) * (k + q - 1) * (k + p + q - 2) / (s**2 * (s**2 - 1))
+    a[0] = (p - q) / (p + q)
+    b2[:2] = 0, 4 * p * q / ((p + q) ** 2 * (p + q + 1))
+    return a[:-1], np.sqrt(b2[:-1])
+
+
+def _stieltjes(nodes: np.ndarray, weights: np.ndarray, degree: int) -> Recurrence:
+    """For any distribution, given as a quadrature rule."""
+    a, b = np.zeros(degree + 1), np.zeros(degree + 2)
+    previous, current = np.zeros_like(nodes), np.ones_like(nodes)
+    for k in range(degree + 1):
+        a[k] = weights @ (nodes * current**2)
+        following = (nodes - a[k]) * current - b[k] * previous
+        b[k + 1] = np.sqrt(weights @ following**2)
+        previous, current = current, following / b[k + 1]
+    return a, b[:-1]
+
+
+def _family(distribution: Any) -> tuple[str, float, float, Callable[[int], Recurrence]]:
+    """The kind, shift, scale and recurrence of one input's polynomials."""
+    name, given = parameters(distribution)
+    low, high = distribution.support()
+    if name in ("uniform", "beta"):
+        jacobi = partial(_jacobi, given.get("a", 1.0), given.get("b", 1.0))
+        return "affine", (low + high) / 2, (high - low) / 2, jacobi
+    if name == "norm":
+        return "affine", given["loc"], given["scale"], _hermite
+    if name in ("gamma", "erlang", "expon"):
+        return "affine", low, given["scale"], partial(_laguerre, given.get("a", 1.0))
+    if name == "lognorm" and low == 0:
+        return "log", np.log(given["scale"]), given["s"], _hermite
+    if name in ("loguniform", "reciprocal") and given["loc"] == 0:
+        return "log", np.log(low * high) / 2, np.log(high / low) / 2, partial(_jacobi, 1.0, 1.0)
+    if np.isinf(high - low):
+        return "other", 0.0, 1.0, _hermite
+    # A transform would be steep at the bounds and spoil the convergence, so a bounded input gets
+    # polynomials of its own, from a tanh-sinh rule over its quantiles.
+    steps = np.linspace(-3.1, 3.1, 2001)
+    shares = special.expit(np.pi * np.sinh(steps))
+    weights = np.cosh(steps) * shares * shares[::-1]
+    shift, scale = (low + high) / 2, (high - low) / 2
+    nodes = (distribution.ppf(shares) - shift) / scale
+    return "affine", shift, scale, partial(_stieltjes, nodes, weights / weights.sum())
+
+
+class Basis:
+    """Orthonormal polynomials for independent inputs.
+
+    Uniform, normal, gamma and beta inputs get Legendre, Hermite, Laguerre and Jacobi polynomials,
+    and other bounded inputs get polynomials computed for them. The rest are transformed: by the
+    logarithm where that gives a normal or uniform variable, or else to a normal one by quantiles.
+
+    Attributes
+    ----------
+    names : list of str
+    lower, upper : ndarray, shape (inputs,)
+        The support of each input.
+    kinds : list of str
+        The polynomials' argument is ``(x - shift) / scale`` for "affine",
+        ``(log(x) - shift) / scale`` for "log", and the normal score of x for "other".
+    shift, scale : ndarray, shape (inputs,)
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        check_inputs(inputs)
+        self.inputs = dict(inputs)
+        self.names = list(inputs)
+        self.lower, self.upper = np.array([d.support() for d in inputs.values()], dtype=float).T
+        kinds, shift, scale, self._recurrences = zip(*map(_family, inputs.values()), strict=True)
+        self.kinds = list(kinds)
+        self.shift, self.scale = np.array(shift, dtype=float), np.array(scale, dtype=float)
+        self._known: dict[int, Recurrence] = {}
+
+    def standardize(self, x: np.ndarray) -> np.ndarray:
+        """The polynomials' arguments at the points `x`; both are (points, inputs)."""
+        u = np.array(x, dtype=float)
+        for j, (kind, distribution) in enumerate(
+            zip(self.kinds, self.inputs.values(), strict=True)
+        ):
+            if kind == "log":
+                u[:, j] = np.log(np.maximum(u[:, j], 1e-300))
+            elif kind == "other":
+                below, above = distribution.cdf(u[:, j]), distribution.sf(u[:, j])
+                tail = np.maximum(np.minimum(below, above), 1e-16)
+                u[:, j] = np.sign(above - below) * special.ndtri(tail)
+        return (u - self.shift) / self.scale
+
+    def recurrence(self, degree: int) -> Recurrence:
+        """`a` and `b`, each (inputs, degree + 1), that define each input's polynomials.
+
+        ``b[k+1] p[k+1] = (u - a[k]) p[k] - b[k] p[k-1]``, with ``p[0] = 1`` and ``b[0] = 0``.
+        """
+        if degree not in self._known:
+            a, b = zip(*(recurrence(degree) for recurrence in self._recurrences), strict=True)
+            self._known[degree] = np.array(a), np.array(b)
+        return self._known[degree]
+
+    def univariate(self, x: np.ndarray, degree: int) -> np.ndarray:
+        """Each input's polynomials at `x`, with shape (points, inputs, degree + 1)."""
+        u = self.standardize(x).T
+        a, b = (coefficients.T[:, :, None] for coefficients in self.recurrence(degree))
+        p = np.zeros((degree + 1, *u.shape))
+        p[0] = 1
+        for k in range(degree):
+            p[k + 1] = ((u - a[k]) * p[k] - b[k] * p[k - 1]) / b[k + 1]
+        return p.T
+
+    def evaluate(self, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """The terms with degrees `indices`, (terms, inputs), at `x`: shape (points, terms)."""
+        return products(self.univariate(x, int(indices.max(initial=0))), indices).T
+
+
+def products(univariate: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Multiply what `Basis.univariate` gave into terms, with shape (terms, points).
+
+    The cost grows with the number of inputs in a term, not with the number of inputs.
+    """
+    table = univariate.T
+    order = max(1, np.count_nonzero(indices, axis=1).max(initial=0))
+    inputs = np.argsort(indices == 0, axis=1, kind="stable")[:, :order]
+    degrees = np.take_along_axis(indices, inputs, axis=1)
+    values = np.empty((len(indices), len(univariate)), dtype=table.dtype)
+    step = 1 + 2**16 // max(1, len(univariate))  # blocks that stay in the processor's cache
+    for start in range(0, len(indices), step):
+        rows = slice(start, start + step)
+        block = table[degrees[rows, 0], inputs[rows, 0]]
+        for slot in range(1, np.count_nonzero(degrees[rows].any(axis=0))):
+            block *= table[degrees[rows, slot], inputs[rows, slot]]
+        values[rows] = block
+    return values
