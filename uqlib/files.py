@@ -3,11 +3,14 @@
 import hashlib
 import json
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from uqlib.process import SCRATCH_PREFIX
 
 
 @contextmanager
@@ -20,6 +23,10 @@ def replacing(path: Path) -> Iterator[Path]:
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
         scratch.replace(path)
+    except OSError as error:
+        if error.errno and not error.filename:  # a full disk does not say which
+            error.filename = str(path)
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -28,6 +35,13 @@ def write_whole(path: Path, content: str | bytes) -> None:
     """Write bytes, or text as UTF-8, so that no reader ever sees a part of them."""
     with replacing(path) as scratch:
         scratch.write_bytes(content.encode("utf-8") if isinstance(content, str) else content)
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder for `run_guarded`, which removes it even if this process is killed."""
+    with tempfile.TemporaryDirectory(prefix=SCRATCH_PREFIX, ignore_cleanup_errors=True) as name:
+        yield Path(name)
 
 
 def fingerprint(*parts: Any) -> str:
