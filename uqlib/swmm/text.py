@@ -1,0 +1,153 @@
+"""SWMM's text, split as the engine splits it and edited without touching any other byte.
+
+Files are held as Latin-1 strings, one character a byte, whatever their real encoding. Only names
+that are shown to the user, or typed by the user, are ever decoded.
+"""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+Edit = tuple[int, int, str]  # the start and end of a span, and what replaces it
+
+# The engine knows a section by its beginning, which is the part before the "|".
+_SECTIONS = """
+    TITLE| OPTION|S FILE|S RAINGAGE|S TEMPERATURE| EVAP|ORATION SUBCATCHMENT|S SUBAREA|S
+    INFIL|TRATION AQUIFER|S GROUNDWATER| SNOWPACK|S JUNC|TIONS OUTFALL|S STORAGE| DIVIDER|S
+    CONDUIT|S PUMP|S ORIFICE|S WEIR|S OUTLET|S XSECT|IONS TRANSECT|S LOSS|ES CONTROL|S POLLUT|ANTS
+    LANDUSE|S BUILDUP| WASHOFF| COVERAGE|S INFLOW|S DWF| PATTERN|S RDII| HYDROGRAPH|S LOADING|S
+    TREATMENT| CURVE|S TIMESERIES| REPORT| MAP| COORDINATE|S VERTICES| POLYGON|S SYMBOL|S LABEL|S
+    BACKDROP| TAG|S PROFILE|S LID_CONTROL|S LID_USAGE| GWF| ADJUST|MENTS EVENT|S STREET|S
+    INLET_USAGE| INLET|S
+"""
+SECTIONS = {word.partition("|")[0]: word.replace("|", "") for word in _SECTIONS.split()}
+CODE_PAGES = ("utf-8", "cp1252", "gb18030", "cp1250", "cp1251", "cp932", "cp949", "cp950")
+_TOKEN = re.compile(r'"[^"\r\n]*"?|[^ \t\r\n]+')
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+
+
+class Row(NamedTuple):
+    """One line of data: its offset in the file, its text up to any comment, and its tokens."""
+
+    start: int
+    text: str
+    tokens: list[str]
+
+    def word(self, position: int) -> str:
+        """A token as the engine compares it, or "" if the row is shorter."""
+        return upper(self.tokens[position]) if position < len(self.tokens) else ""
+
+    def number(self, position: int) -> float | None:
+        """A token's value, or None if it is absent or not a number."""
+        token = self.tokens[position] if position < len(self.tokens) else ""
+        return float(token) if _NUMBER.fullmatch(token) else None
+
+    def span(self, position: int) -> tuple[int, int]:
+        """Where a token lies in the file, with its quotes."""
+        start, end = list(_TOKEN.finditer(self.text))[position].span()
+        return self.start + start, self.start + end
+
+
+def upper(token: str) -> str:
+    """Upper case of the ASCII letters alone, since other bytes may be parts of a character."""
+    return token.upper() if token.isascii() else token.encode("latin-1").upper().decode("latin-1")
+
+
+def section_named(header: str) -> str | None:
+    """The full name of the section that a header opens."""
+    word = header.strip("[] ").upper()
+    return next((name for start, name in SECTIONS.items() if word.startswith(start)), None)
+
+
+def split_rows(text: str, start: int = 0, end: int | None = None) -> Iterator[Row]:
+    """The lines of ``text[start:end]`` that hold data. A comment starts even inside quotes."""
+    for line in text[start:end].split("\n"):
+        data = line.partition(";")[0].rstrip(" \t\r")
+        if data:
+            yield Row(start, data, [token.strip('"') for token in _TOKEN.findall(data)])
+        start += len(line) + 1
+
+
+def cut(text: str, edits: Iterable[Edit]) -> list[str]:
+    """Pieces that join to the edited text; piece ``2 * i + 1`` is the i-th edit in file order."""
+    pieces, position = [], 0
+    for start, end, replacement in sorted(edits):
+        pieces += [text[position:start], replacement]
+        position = end
+    return [*pieces, text[position:]]
+
+
+def readable(content: bytes) -> tuple[str, list[str]]:
+    """A text file in a form that the engine can read, and what had to be done to it."""
+    done = []
+    marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if marked or content[:200].count(0) > len(content[:200]) // 3:
+        wide = "utf-16" if marked else "utf-16-be" if content[0] == 0 else "utf-16-le"
+        content = content.decode(wide, "replace").encode("utf-8")
+        done.append("converted from UTF-16 to UTF-8")
+    if content.startswith(codecs.BOM_UTF8):
+        content = content.removeprefix(codecs.BOM_UTF8)
+        done.append("byte-order mark removed")
+    if content.count(b"\r") > 2 * content.count(b"\n"):
+        content = re.sub(rb"\r+\n|\r", b"\n", content)
+        done.append("line endings converted")
+    if content.rstrip().endswith(b"\x1a"):
+        content = content.rstrip().rstrip(b"\x1a")
+        done.append("end-of-file character removed")
+    return content.decode("latin-1"), done
+
+
+def likely_encoding(text: str) -> str:
+    """The encoding in which to show names. Matching them does not depend on it."""
+    if decoded(text, "utf-8") is not None:
+        return "utf-8"
+    # Chinese comes in pairs of high bytes; accents come singly, or inside a Latin word.
+    runs = re.findall(r"[A-Za-z]?[\x80-\xff]+[a-z]?", text)
+    paired = sum(len(run) > 4 or bool(re.fullmatch(r"[A-Z]?[\x80-\xff]{2,}", run)) for run in runs)
+    return "gb18030" if 2 * paired > len(runs) and decoded(text, "gb18030") else "cp1252"
+
+
+def decoded(token: str, encoding: str) -> str | None:
+    """What a token's bytes say in an encoding, or None if they are not valid in it."""
+    try:
+        return token.encode("latin-1").decode(encoding)
+    except UnicodeDecodeError:
+        return None
+
+
+def readings(token: str) -> list[str]:
+    """All that a token may say: a file does not tell its code page."""
+    if token.isascii():
+        return [token]
+    return [text for page in CODE_PAGES if (text := decoded(token, page))]
+
+
+def folded(name: str) -> str:
+    """A name without regard to case or to how its accents are composed."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def parse_date(token: str) -> datetime | None:
+    """A date as SWMM writes it: month, day, year, with the month as a number or three letters."""
+    if not (found := re.match(r"(\w{1,3})[-/](\d+)[-/](\d+)", token.upper())):
+        return None
+    month, day, year = found.groups()
+    try:
+        number = _MONTHS.index(month) + 1 if month in _MONTHS else int(month)
+        return datetime(int(year), number, int(day))
+    except (ValueError, OverflowError):
+        return None
+
+
+def parse_time(token: str) -> timedelta | None:
+    """Decimal hours, or hours:minutes[:seconds]; the hours may exceed 24."""
+    if _NUMBER.fullmatch(token) and abs(float(token)) < 1e7:
+        return timedelta(hours=float(token))
+    if not (found := re.match(r"(\d{1,7}):(\d{1,7})(?::(\d{1,7}))?", token)):
+        return None
+    hours, minutes, seconds = (int(part or 0) for part in found.groups())
+    return timedelta(hours=hours, minutes=minutes, seconds=seconds)
