@@ -1,0 +1,259 @@
+"""Reading one measured series from a logger's export."""
+
+import os
+import re
+import warnings
+from collections.abc import Sequence
+from datetime import date, timedelta
+from itertools import compress, dropwhile, islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from uqlib.errors import InputError
+from uqlib.study.cells import ChoiceError, Row, Table, cell_kind, labels
+from uqlib.study.layout import Layout, find_layout
+from uqlib.study.numerals import BLANK, read_numbers
+from uqlib.study.timeline import build_index, read_fields
+from uqlib.study.units import unit_in
+
+__all__ = ["ChoiceError", "read_series"]
+
+
+def read_series(
+    path: str | os.PathLike[str],
+    *,
+    column: str | int | None = None,
+    sheet: str | int | None = None,
+    dayfirst: bool | None = None,
+    start: str | date | float | None = None,
+    step: str | timedelta | float | None = None,
+    time: str | int | None = None,
+    decimal: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    encoding: str | None = None,
+) -> pd.Series:
+    """Read measurements from a text file or an xlsx workbook, of up to 1 GB and 10 million rows.
+
+    Each argument is needed only where the file leaves a doubt, and the error then names it.
+
+    Parameters
+    ----------
+    column, sheet, time : str or int
+        The column of values, the worksheet and the column of times: a name, its unique beginning,
+        or a position counted from 0. `column` also picks one of several locations.
+    dayfirst : bool
+        Whether 01/02/2024 is in February.
+    start : str, date or float
+        The date of a file of clock times, the origin of elapsed times, or the time of the first
+        row of a bare column.
+    step : str, timedelta or float
+        The step of a bare column, such as ``"1min"``.
+    decimal : {".", ","}
+        The decimal mark, for numbers such as 1,234.
+    missing : str, float or a list of them
+        Further codes for a missing value. With ``[]``, codes such as -9999 are kept as values.
+    encoding : str
+        The text's encoding, should names come out garbled.
+
+    Returns
+    -------
+    pandas.Series
+        Named after its column, NaN where missing, in order of time, with repeated stamps kept.
+        Times are as written, without a zone; they are numbers if nothing dates them.
+
+    Raises
+    ------
+    InputError
+        Where one argument settles the matter, this is a `ChoiceError`, with the attributes
+        `argument` and `choices`.
+    """
+    if dayfirst not in (None, True, False):
+        raise InputError(f"dayfirst must be true or false, not {dayfirst!r}.")
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
+    codes = None if missing is None else np.array(missing, dtype=object).ravel().tolist()
+    if not all(isinstance(code, str | int | float) for code in codes or ()):
+        raise InputError(f"missing must be a list of texts and numbers, not {missing!r}.")
+
+    table = Table(Path(path), sheet, encoding)
+    layout = find_layout(table, time)
+    position, station, name = _choose(table, layout, column)
+    if time is None:
+        layout = _own_times(table, layout, position)
+    fields, cells, lines, strays = _collect(table, layout, position, station)
+    keep = np.ones(len(lines), dtype=bool)
+    if layout.located:
+        name, keep, strays = _location(table, layout, column, lines, strays)
+    elif not layout.times:
+        fields, cells, lines = _restore_blanks(table, layout, fields, cells, lines)
+    if not keep.any():
+        raise table.error("no row has a time. Check the column of times.")
+    if layout.located:
+        fields, cells, lines = fields[keep], list(compress(cells, keep)), lines[keep]
+    _report_strays(table, layout, position, strays, lines[-1])
+
+    others = [cell for k in layout.values if k != position for cell in layout.sample[k][:200]]
+    values, unit = read_numbers(table, cells, lines, others=others, decimal=decimal, missing=codes)
+    if np.isnan(values).all():
+        table.warn(f"column {name or position!r} holds no value.")
+    if unit and not unit_in(name):
+        name = f"{name} ({unit})".strip()
+    index = build_index(table, layout, fields, lines, dayfirst=dayfirst, start=start, step=step)
+    series = _in_order(table, pd.Series(values, index.rename("time"), name=name or None), lines)
+    for message in table.warnings:
+        warnings.warn(message, stacklevel=2)
+    return series
+
+
+def _choose(
+    table: Table, layout: Layout, column: str | int | None
+) -> tuple[int, tuple[str, ...], str]:
+    """The column of values, the station whose rows are wanted, and the series' name."""
+    values, names = layout.values, layout.names
+    if layout.stations and values:
+        stations = dict.fromkeys(zip(*(layout.sample[k] for k in layout.stations), strict=True))
+        options = [(k, station) for station in stations for k in values]
+        titles = [f"{' '.join(station)}: {names[k] or k}" for k, station in options]
+        if column is None or isinstance(column, int):
+            raise table.choice("the rows hold several series.", "column", titles)
+        choice = table.pick("column", column, titles)
+        return *options[choice], titles[choice]
+    if column is None or layout.located:
+        if not values:
+            raise table.error("no column holds numbers besides the times. Export the values too.")
+        if len(values) > 1:
+            raise table.choice("several columns hold numbers.", "column", labels(names, values))
+        return values[0], (), names[values[0]]
+    whole = [k for k, name in enumerate(layout.header) if name == column]
+    position = whole[0] if len(whole) == 1 else table.pick("column", column, names)
+    if position in layout.times.values() or layout.kinds[position] not in ("number", ""):
+        example = next(filter(None, layout.sample[position]), "")
+        problem = f"column {column!r} holds no measurements but cells such as '{example}'"
+        raise table.choice(f"{problem} (positions count from 0).", "column", labels(names, values))
+    return position, (), names[position]
+
+
+def _own_times(table: Table, layout: Layout, position: int) -> Layout:
+    """Where tables stand side by side, each with its dates, take those left of the values."""
+    dates = [k for k, kind in enumerate(layout.kinds) if kind == "date"]
+    before = [k for k in layout.values if any(k < j < position for j in dates)]
+    if before and dates[0] < before[-1]:
+        return find_layout(table, next(k for k in dates if k > before[-1]))
+    used = layout.times.get("date")
+    rivals = [k for k in dates if k not in layout.times.values() and k < position]
+    if used is not None and any(
+        len(layout.sample[k][0]) >= len(layout.sample[used][0]) for k in rivals
+    ):
+        label = labels(layout.names, [used])[0]
+        table.warn(f"several columns hold times, and {label!r} is used. Pass time for another.")
+    return layout
+
+
+def _collect(
+    table: Table, layout: Layout, position: int, station: tuple[str, ...]
+) -> tuple[NDArray, list[str], NDArray, list[Row]]:
+    """The stamps, value cells and line numbers of the timed rows, and the rows without a time."""
+    rows = dropwhile(lambda row: row[0] < layout.first, table.rows())
+    if station:
+        wanted = list(zip(layout.stations, station, strict=True))
+        rows = (r for r in rows if all(" ".join(_cell(r[1], k).split()) == s for k, s in wanted))  # type: ignore[assignment]
+    fields, lines, strays, values = [], [], [], []
+    while chunk := list(islice(rows, 5000)):
+        cells = {part: [_cell(row, k) for _, row in chunk] for part, k in layout.times.items()}
+        stamps, timed = read_fields(layout, cells, len(chunk))
+        texts = [_cell(row, position) for _, row in chunk]
+        _check_widths(table, layout, list(compress(chunk, timed)))
+        fields.append(stamps[timed])
+        lines.append(np.array([line for line, _ in chunk])[timed])
+        values.extend(compress(texts, timed))
+        strays.extend(compress(chunk, ~timed))
+    return np.concatenate(fields), values, np.concatenate(lines), strays
+
+
+def _cell(cells: list[str], position: int) -> str:
+    return cells[position].strip().replace("\n", " ") if position < len(cells) else ""
+
+
+def _check_widths(table: Table, layout: Layout, rows: list[Row]) -> None:
+    """Refuse rows whose numbers may have slipped into another column."""
+    if table.separator == "," and any(layout.header):
+        width = max(len(cells) for _, cells in layout.preamble[-4:])
+        width = max(width, *(k + 1 for k, name in enumerate(layout.header) if name))
+        for line, cells in rows:
+            if len(cells) > width and cells[width].isdigit() and cells[width - 1][-1:].isdigit():
+                problem = "the row has more cells than the header has names."
+                raise table.error(f"{problem} Put numbers that hold a comma in quotes.", line)
+    if table.separator == " " and len(layout.values) > 1 and layout.times:
+        for line, cells in rows:
+            if layout.values[0] < len(cells) <= layout.values[-1]:
+                problem = "a value is left out, and spaces cannot show which."
+                raise table.error(f"{problem} Write NA in its place.", line)
+
+
+def _restore_blanks(
+    table: Table, layout: Layout, fields: NDArray, cells: list[str], lines: NDArray
+) -> tuple[NDArray, list[str], NDArray]:
+    """Without times, a row's place is its time: blank lines are missing values, footers are not."""
+    while len(cells) > 1 and cell_kind(cells[-1]) == "text" and not BLANK.fullmatch(cells[-1]):
+        cells.pop()
+    lines = lines[: len(cells)]
+    spacing = np.diff(lines).min() if len(lines) > 2 else 1  # some exports double every line end
+    places = (lines - lines[0]) // spacing
+    filled = np.full(places[-1] + 1, "", dtype=object)
+    filled[places] = cells
+    lines = lines[0] + spacing * np.arange(len(filled))
+    if len(filled) > len(cells):
+        table.warn("blank lines count as missing values.", np.delete(lines, places)[0])
+    return np.zeros(len(filled), fields.dtype), filled.tolist(), lines
+
+
+def _location(
+    table: Table, layout: Layout, column: str | int | None, lines: NDArray, strays: list[Row]
+) -> tuple[str, NDArray, list[Row]]:
+    """One location of a SWMM calibration file: its name, its rows, and what is still astray."""
+    strays = [row for row in layout.preamble + strays if not row[1][0].startswith(";")]
+    marks = [(line, cells[0].strip()) for line, cells in strays if len(cells) == 1]
+    owners = np.searchsorted([line for line, _ in marks], lines) - 1
+    names = list(dict.fromkeys(marks[k][1] for k in np.unique(owners)))
+    if len(names) == 1 and column in (None, layout.values[0]):
+        column = names[0]
+    if column is None:
+        raise table.choice("the file holds several locations.", "column", names)
+    name = names[table.pick("column", column, names)]
+    keep = np.isin(owners, [k for k, mark in enumerate(marks) if mark[1] == name])
+    return name, keep, [row for row in strays if len(row[1]) > 1 and row[0] > layout.first]
+
+
+def _report_strays(table: Table, layout: Layout, position: int, rows: list[Row], last: int) -> None:
+    """Warn of rows without a time, but for comments, repeated headers and footers of text."""
+    above = {tuple(cells) for _, cells in layout.preamble}
+    stamp = next(iter(layout.times.values()), 0)
+    strays = []
+    for line, raw in rows:
+        cells = [" ".join(cell.split()) for cell in raw]
+        if tuple(cells) in above or not any(cells) or re.match(r"#(?!\w+[!?]|N/A)|;", cells[0]):
+            continue
+        if line < last and _cell(cells, stamp) == layout.header[stamp] != "":
+            if _cell(cells, position) != layout.header[position]:
+                raise table.error("a table with other columns begins here. Split the file.", line)
+        elif line < last or cell_kind(_cell(cells, position)) == "number":
+            strays.append((line, " ".join(cells).strip()[:60]))
+    if strays:
+        more = f" and {len(strays) - 1} more" if len(strays) > 1 else ""
+        table.warn(f"skipped the undated row '{strays[0][1]}'{more}.", strays[0][0])
+
+
+def _in_order(table: Table, series: pd.Series, lines: NDArray) -> pd.Series:
+    times = series.index
+    back, forth = times[1:] < times[:-1], times[1:] > times[:-1]
+    if back.sum() > forth.sum():
+        series, back = series.iloc[::-1], forth
+    if back.any():
+        table.warn("the times are out of order here. The rows are sorted.", lines[1:][back][0])
+    series = series.sort_index(kind="stable")
+    if len(times) > 5 and times.nunique() < 0.6 * len(times):
+        table.warn("most times occur more than once. Check that the file holds a single series.")
+    return series

@@ -1,0 +1,101 @@
+"""Units of flow and depth, as modellers and loggers spell them."""
+
+import math
+import re
+import unicodedata
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from uqlib.errors import InputError, suggest
+
+_FOOT, _GALLON = 0.3048, 0.003785411784
+_LENGTHS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": _FOOT, "in": _FOOT / 12}
+_VOLUMES = {"l": 1e-3, "m3": 1.0, "Ml": 1e3, "ft3": _FOOT**3, "gal": _GALLON, "Mgal": 1e6 * _GALLON}
+SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+_SHORT = {
+    "cfs": "ft3/s", "gpm": "gal/min", "gpd": "gal/d", "mgd": "Mgal/d", "mld": "Ml/d",
+    "lps": "l/s", "ls": "l/s", "lpm": "l/min", "cms": "m3/s", "cumec": "m3/s", "cumecs": "m3/s",
+    "m3s": "m3/s", "cmh": "m3/h", "m3h": "m3/h", "cmd": "m3/d", "m3d": "m3/d",
+}  # fmt: skip
+_WORDS = {
+    r"lit(er|re)s?|dm3": "l", r"met(er|re)s?": "m", "millim": "mm", "centim": "cm",
+    "feet|foot": "ft", "inch(es)?": "in", "gallons?": "gal", r"cubic ?(m|ft)": r"\g<1>3",
+    r"(?<![a-z])sec(ond)?s?": "s", r"min(ute)?s?": "min", "hours?|hrs?": "h", "days?": "d",
+    " per ": "/", r"[ .·*]?(s|min|h|d)\^?[-−]1$": r"/\1", r"[\s^]|\*\*": "", "^ml/d": "Ml/d",
+    "^mgal": "Mgal",
+}  # fmt: skip
+_USUAL = "l/s m3/s m3/h m3/d l/min cfs gpm mgd mld m cm mm ft in mm/h mm/5min in/h".split(" ")
+
+
+def spelling(unit: str) -> str:
+    """One spelling for many: ``m³ s-1``, ``CMS`` and ``cubic metres per second`` are ``m3/s``."""
+    text = unicodedata.normalize("NFKC", str(unit)).casefold().strip()
+    for pattern, short in _WORDS.items():
+        text = re.sub(pattern, short, text)
+    return _SHORT.get(text, text)
+
+
+def _size(unit: str) -> tuple[str, float] | None:
+    """Whether a unit is a depth, a flow or a runoff (depth per time), and its size in SI units."""
+    text = spelling(unit)
+    if text in _LENGTHS:
+        return "depth", _LENGTHS[text]
+    if rate := re.fullmatch(r"(\w+)/([1-9]\d*)?(s|min|h|d)", text):
+        seconds = int(rate[2] or 1) * SECONDS[rate[3]]
+        if rate[1] in _VOLUMES:
+            return "flow", _VOLUMES[rate[1]] / seconds
+        if rate[1] in ("mm", "cm", "in") and seconds > 1:  # the others are velocities
+            return "runoff", _LENGTHS[rate[1]] / seconds
+    return None
+
+
+def _known(unit: str) -> tuple[str, float]:
+    if size := _size(unit):
+        return size
+    raise InputError(f"Unknown unit '{unit}'. {suggest(unit, _USUAL)}")
+
+
+def kind(unit: str) -> str:
+    """``"flow"`` or ``"depth"``. Runoff depth per time, such as ``mm/h``, is a flow."""
+    return "depth" if _known(unit)[0] == "depth" else "flow"
+
+
+def convert(
+    values: ArrayLike, source: str, target: str, *, area: float | None = None
+) -> NDArray[np.float64]:
+    """Values of any shape in another unit. Equal units need not be known.
+
+    `area`, in m², is needed between a runoff depth per time (``mm/5min``) and a flow.
+    """
+    if source == target:
+        return np.multiply(values, 1.0)
+    (given, size), (wanted, other) = _known(source), _known(target)
+    if kind(source) != kind(target):
+        raise InputError(
+            f"'{source}' is a {kind(source)} and '{target}' is a {kind(target)}. "
+            "Check the unit, the column and the gauge's quantity."
+        )
+    if given != wanted:
+        if not isinstance(area, int | float | np.number) or not 0 < area < math.inf:
+            raise InputError(
+                f"To turn '{source}' into '{target}', give area, the drained area in m², "
+                f"as a positive number (got {area!r})."
+            )
+        size *= float(area) if given == "runoff" else 1 / float(area)
+    return np.multiply(values, size / other)
+
+
+def unit_in(text: str | None) -> str | None:
+    """The unit of flow or depth that a column's name holds, as in ``Q [l/s]`` or ``stage_ft``."""
+    name = unicodedata.normalize("NFKC", str(text))
+    brackets = re.findall(r"[(\[]\s*(.*?)\s*[)\]]", name)
+    name = re.sub(r"[(\[].*?[)\]]", "", name).strip()
+    words = re.split(r"[\s_,:]+", name)
+    # In "Flow in" and "Pump M" the last word is no unit, and "level_m_s" is no depth.
+    doubtful = re.search(r"(?i:(?<!,)[ _]in)$|[ _]M$|[ _]LS$", name) and not re.match(
+        "(?i)depth|level|stage", name
+    )
+    endings = [join.join(words[k:]) for k in range(len(words)) for join in " /"]
+    others = [] if doubtful or any("/" in part for part in brackets) else endings
+    return next((unit for unit in brackets + others if _size(unit)), None)
