@@ -2,6 +2,9 @@
 
 A hundred blocks on a hillside drain through 500 pipes that follow the streets. Everything comes
 from Python's own seeded generator and is rounded, so the text is the same on every machine.
+
+The pipes are square. In round ones the engine's kinematic wave needs a step four times shorter,
+and still jumps by some l/s when a multiplier moves by a thousandth.
 """
 
 import heapq
@@ -35,7 +38,7 @@ TRUTH = dict(zip(RANGES, (0.72, 1.12, 0.9, 1.15, 0.88, 0.82, 1.1, 1.18), strict=
 _BLOCKS, _PIPES, _HECTARES, _SEWAGE = 100, 500, 160.0, 0.1  # sewage in l/s from each block
 _HOURLY = "0.8 0.74 0.7 0.7 0.74 0.82 0.94 1.06 1.14 1.18 1.18 1.16 1.14 1.12 1.08 1.06 1.06 1.08"
 _HOURLY += " 1.12 1.14 1.1 1.04 0.98 0.9"
-_DIAMETERS = (0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 1.8, 2.0)
+_SIDES = (0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 1.8, 2.0)
 # The showers of the example's storm: hour of the peak, duration in hours, depth in mm.
 _SHOWERS = ((3.0, 2.4, 4.0), (5.6, 1.8, 5.0), (8.6, 2.2, 9.5), (11.6, 1.4, 3.5), (14.2, 2.0, 4.0))
 Corner = tuple[float, float]
@@ -58,10 +61,11 @@ def _storm(
 
 
 def random_storm(seed: int) -> np.ndarray:
-    """A storm of the kind that a temperate catchment sees several times a year; (601,), in mm/h.
+    """A storm of the kind that a temperate catchment sees in an ordinary year; (601,), in mm/h.
 
-    It brings 12 to 45 mm in one to six showers of 40 minutes to four hours. Up to half of the
-    depth falls as the steady rain of a front. The first hour and the last two are dry.
+    It brings 12 to 45 mm in one to six showers of 40 minutes to four hours, none of which
+    averages over 12 mm/h. Up to half of the depth falls as the steady rain of a front. The first
+    hour and the last two are dry.
     """
     rng = random.Random(f"storm {seed}")
 
@@ -74,9 +78,10 @@ def random_storm(seed: int) -> np.ndarray:
     weights = [between(0.2, 1) for _ in range(int(between(1, 7)))]
     showers = [(begin + 0.4 * length, length, front)]
     for weight in weights:
-        duration = 2 / 3 * 6 ** rng.random()
+        share = (1 - front) * weight / math.fsum(weights)
+        duration = max(2 / 3 * 6 ** rng.random(), share * depth / 12)
         peak = begin + between(0, length - duration) + 0.4 * duration
-        showers.append((peak, duration, (1 - front) * weight / math.fsum(weights)))
+        showers.append((peak, duration, share))
     return _storm(showers, depth, rng)
 
 
@@ -88,11 +93,11 @@ def example_model(storm: ArrayLike | None = None) -> Model:
 def true_model(storm: ArrayLike | None = None) -> Model:
     """The stand-in for reality, which no multipliers on `example_model` can match.
 
-    Its sewers also take in slow seepage, and over the upper part of the town the rain comes ten
+    Its sewers also take in slow seepage, and over the upper part of the town the rain comes six
     minutes later, and now heavier, now lighter than at the gage.
     """
     rain = _rain(storm)
-    late = [0.0] * 5 + rain[:-5]
+    late = [0.0] * 3 + rain[:-3]
     return _model(rain, [v * (1 + 0.2 * math.sin(i / 27)) for i, v in enumerate(late)])
 
 
@@ -117,7 +122,7 @@ def _model(rain: list[float], upper_rain: list[float] | None) -> Model:
             *("FLOW_UNITS LPS", "INFILTRATION HORTON", "FLOW_ROUTING KINWAVE"),
             *("START_DATE 05/28/2013", "START_TIME 00:00:00"),
             *("END_DATE 05/28/2013", "END_TIME 20:02:30"),
-            *("REPORT_STEP 00:02:00", "WET_STEP 00:02:00", "DRY_STEP 00:02:00", "ROUTING_STEP 60"),
+            *("REPORT_STEP 00:02:00", "WET_STEP 00:02:00", "DRY_STEP 00:02:00", "ROUTING_STEP 120"),
         ],
         "RAINGAGES": [f"{name} INTENSITY 0:02 1 TIMESERIES {name}Rain" for name in gages],
         **town,
@@ -131,7 +136,7 @@ def _model(rain: list[float], upper_rain: list[float] | None) -> Model:
         "REPORT": ["NODES ALL", "LINKS ALL"],
     }
     if upper_rain:
-        sections["HYDROGRAPHS"] = ["Seepage Gage", "Seepage ALL LONG 0.008 2 3 0 0 0"]
+        sections["HYDROGRAPHS"] = ["Seepage Gage", "Seepage ALL LONG 0.009 2 3 0 0 0"]
         inlets = [line.split() for line in blocks]
         sections["RDII"] = [f"{words[2]} Seepage {words[3]}" for words in inlets]
     text = "\n".join("\n".join([f"[{name}]", *lines, ""]) for name, lines in sections.items())
@@ -235,13 +240,13 @@ def _town() -> dict[str, list[str]]:
         length = round(math.dist(_on_map(node), _on_map(below)), 1)
         grade = 0.003 + 0.02 / (1 + drained[node] / 4)
         level[node] = round(level[below] + grade * length, 3)
-        # Manning's formula for a full pipe, at a load that not even a cloudburst reaches.
-        needed = (0.06 * drained[node] * 0.018 / (0.3117 * math.sqrt(grade))) ** 0.375
-        diameter = next(size for size in _DIAMETERS if size >= min(needed, 2))
+        # Manning's formula for a full square, at 60 l/s a hectare and the greatest roughness.
+        needed = (0.06 * drained[node] * 0.018 / (0.3969 * math.sqrt(grade))) ** 0.375
+        side = next(size for size in _SIDES if size >= min(needed, 2))
         sewage = round(0.8 * _SEWAGE * served[node], 3)
         add("JUNCTIONS", names[node], level[node], 3, 0, 0, 0)
         add("CONDUITS", f"P{number}", names[node], names[below], length, 0.012, 0, 0, sewage, 0)
-        add("XSECTIONS", f"P{number}", "CIRCULAR", diameter, 0, 0, 0, 1)
+        add("XSECTIONS", f"P{number}", "RECT_CLOSED", side, side, 0, 0, 1)
     town["DWF"] = [f"{names[node]} FLOW {_SEWAGE} Day" for node in inlets]
     for node, name in names.items():
         add("COORDINATES", name, *(round(metres, 1) for metres in _on_map(node)))

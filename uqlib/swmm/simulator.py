@@ -75,7 +75,7 @@ class SwmmSimulator:
     timeout : float
         Seconds that one run may take.
     continuity_limit : float
-        The largest mass-balance error, in percent, of a run that counts.
+        The largest error of the water balance, in percent, of a run that counts.
 
     Attributes
     ----------
@@ -189,8 +189,8 @@ class SwmmSimulator:
     def __call__(self, values: Mapping[str, float]) -> dict[str, pd.Series]:
         run = self.diagnose(values)
         limit = self.limits["continuity_limit"]
-        for balance, error in run.continuity.items():
-            if not abs(error) <= limit:
+        for balance in ("runoff", "routing"):  # pollutants never act on the water
+            if not abs(error := run.continuity[balance]) <= limit:
                 raise RunError(
                     f"the {balance} continuity error is {error:.1f}%, beyond {limit:g}% (the "
                     "setting 'continuity_limit'); a shorter time step in the model often cures it"
@@ -212,6 +212,11 @@ class SwmmSimulator:
                 raise RunError(f"'{name}' is not a finite number at {one.index[finite.argmin()]}")
         continuity = dict(zip(("runoff", "routing", "quality"), balance, strict=True))
         warnings = self.notes + messages(report, "WARNING")
+        if not abs(continuity["quality"]) <= self.limits["continuity_limit"]:
+            warnings.append(
+                f"The pollutants' continuity error is {continuity['quality']:.1f}%. "
+                "Flows and depths do not depend on it."
+            )
         return Diagnosis(series, continuity, warnings, time.perf_counter() - began)
 
     def _run(self, folder: Path) -> tuple[list[float], str]:
