@@ -53,7 +53,11 @@ def fingerprint(*parts: Any) -> str:
     def plain(part: Any) -> str:
         if isinstance(part, bytes):
             return hashlib.sha256(part).hexdigest()
-        return plain(part.tobytes()) if hasattr(part, "tobytes") else str(part)
+        if hasattr(part, "to_csv"):  # the text of a long pandas object leaves out the middle
+            return plain(part.to_csv(lineterminator="\n").encode("utf-8"))
+        if hasattr(part, "tobytes") and getattr(part, "dtype", None) != "O":
+            return plain(part.tobytes())
+        return repr(part.tolist()) if hasattr(part, "tolist") else str(part)
 
     text = json.dumps(parts, sort_keys=True, default=plain)
     return hashlib.sha256(text.encode("ascii")).hexdigest()[:20]

@@ -1,0 +1,96 @@
+"""A real scheduler and two real workers, on the loopback interface."""
+
+import json
+import os
+import socket
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from uqlib.errors import InputError
+from uqlib.study import executors
+from uqlib.study.runner import run_batch
+from uqlib.study.store import RunStore
+
+QUIET = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+
+
+@pytest.fixture
+def cluster(python, until, tmp_path):
+    """The scheduler's process and address, and a way to add a worker."""
+    pytest.importorskip("distributed")
+    notice = tmp_path / "scheduler.json"
+    options = {"cwd": tmp_path, "env": os.environ | {"TMPDIR": str(tmp_path)}}
+    arguments = ("--port", 0, "--scheduler-file", notice)
+    scheduler = python("-m", "dask", "scheduler", *QUIET, *arguments, **options)
+    until(lambda: notice.exists() and notice.read_bytes().rstrip().endswith(b"\n}"))
+    address = json.loads(notice.read_bytes())["address"]
+    worker = ("-m", "dask", "worker", address, *QUIET, "--nthreads", 1, "--no-nanny")
+    return scheduler, address, lambda: python(*worker, **options)
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(
+    cluster, function, user, design, store, tmp_path, until, alive
+):
+    scheduler, address, add_worker = cluster
+    log, gate = tmp_path / "log", tmp_path / "gate"
+    log.touch()
+    (user / "factor.txt").write_bytes(b"3")
+    simulator = function(
+        f"""
+        import os, time
+        def f(a, b):
+            print(os.getpid(), file=open({str(log)!r}, "a"), flush=True)
+            while not os.path.exists({str(gate)!r}):
+                time.sleep(0.05)
+            return [a * float(open("factor.txt").read()), 1 / (b > 0.1)]
+        """,
+        files=["factor.txt"],
+    )
+    user.rename(tmp_path / "out of the workers' reach")
+
+    def started():
+        return [int(pid) for pid in log.read_bytes().split()]
+
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            study = thread.submit(run_batch, simulator, design(16), store, scheduler=address)
+            workers = [add_worker(), add_worker()]  # after the study began, as in a queue
+            until(lambda: len(started()) == 2)
+            workers[0].kill()
+            until(lambda: sum(map(alive, started())) == 1)
+            gate.touch()
+            remote = study.result(90)
+            assert remote.new == 16 and len(started()) == 17
+
+            local = run_batch(simulator, design(16), RunStore(tmp_path / "local"))
+            assert remote.reasons == local.reasons and not local.ok.all()
+            assert remote.keys == local.keys
+            assert remote.matrix("output").equals(local.matrix("output"))
+
+            gate.unlink()
+            log.write_bytes(b"")
+            study = thread.submit(run_batch, simulator, design(20), store, scheduler=address)
+            until(started)
+        finally:
+            scheduler.kill()
+        with pytest.raises(ConnectionError, match="scheduler"):
+            study.result(90)
+    until(lambda: not any(map(alive, started())))
+    assert len(store.keys()) == 16
+
+
+def test_an_unreachable_scheduler_is_named(in_process, design, store, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(executors, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises(InputError, match=f"No Dask scheduler answers at '{address}'"):
+            run_batch(in_process(), design(2), store, scheduler=address)
+        monkeypatch.setitem(sys.modules, "distributed", None)
+        with pytest.raises(InputError, match="pip install"):
+            run_batch(in_process(), design(2), store, scheduler=address)
+        run_batch(in_process(), design(2), store)
+        assert run_batch(in_process(), design(2), store, scheduler=address).ok.all()

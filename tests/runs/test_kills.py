@@ -1,0 +1,181 @@
+"""Real processes, real signals and real write errors."""
+
+import errno
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from time import sleep
+
+import numpy as np
+import psutil
+import pytest
+
+from uqlib.errors import RunTimeout
+from uqlib.process import run_guarded
+from uqlib.study.runner import run_batch
+from uqlib.study.store import RunStore
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and limits")
+
+STUDY = """
+import resource, signal, sys
+import numpy as np, pandas as pd
+from uqlib.study.runner import run_batch
+from uqlib.study.simulators import FunctionSimulator
+from uqlib.study.store import RunStore
+
+model, folder, runs, *limit = sys.argv[1:]
+signal.signal(signal.SIGINT, signal.default_int_handler)
+if limit:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(limit[0]), int(limit[0])))
+points = pd.DataFrame(np.random.default_rng(0).random((int(runs), 2)), columns=["a", "b"])
+run_batch(FunctionSimulator(model, "f"), points, RunStore(folder), workers=2)
+"""
+SLEEPER = ["sh", "-c", "sleep 600 & echo $$ $! > pids; wait"]
+
+
+@pytest.fixture
+def log(tmp_path):
+    (tmp_path / "log").touch()
+    return tmp_path / "log"
+
+
+@pytest.fixture
+def study(python, user, store, tmp_path):
+    (tmp_path / "scratch").mkdir()
+    environment = os.environ | {"TMPDIR": str(tmp_path / "scratch")}
+    arguments = ("-c", STUDY, user / "model.py", store.folder)
+    return lambda *more: python(*arguments, *more, env=environment, stderr=subprocess.PIPE)
+
+
+def words(path):
+    return path.read_text(encoding="utf-8").split()
+
+
+def test_kills_at_random_moments_cost_only_the_runs_in_flight(
+    function, study, store, log, design, until, alive, tmp_path
+):
+    simulator = function(f"""
+        import os, time
+        def f(a, b):
+            print(os.getpid(), file=open({str(log)!r}, "a"), flush=True)
+            time.sleep(0.1 * a)
+            return [a, b, 1 / (b > 0.1)]
+    """)
+    rng = np.random.default_rng(5)
+    for _ in range(4):
+        stored, started = len(store.keys()), len(words(log))
+        process = study(36)
+        until(lambda stored=stored: len(store.keys()) > stored)
+        sleep(rng.uniform(0, 0.2))
+        family = [child.pid for child in psutil.Process(process.pid).children(recursive=True)]
+        process.kill()
+        assert process.wait() == -signal.SIGKILL
+        until(lambda family=family: not any(map(alive, [*family, *map(int, words(log))])))
+        assert len(words(log)) - started <= len(store.keys()) - stored + 2
+    stored = len(store.keys())
+    resumed = run_batch(simulator, design(36), store)
+    unbroken = run_batch(simulator, design(36), RunStore(tmp_path / "unbroken"))
+    assert resumed.new == 36 - stored
+    assert resumed.reasons == unbroken.reasons and not resumed.ok.all()
+    assert resumed.matrix("output").equals(unbroken.matrix("output"))
+
+
+@pytest.mark.parametrize("blow", ["SIGINT", "SIGKILL"])
+def test_hung_runs_and_their_children_end_with_the_study(
+    function, study, store, log, until, alive, tmp_path, blow
+):
+    function(f"""
+        import os, subprocess
+        def f(a, b):
+            if len(os.listdir({str(store.folder)!r})):
+                child = subprocess.Popen(["sleep", "600"])
+                print(os.getpid(), child.pid, file=open({str(log)!r}, "a"), flush=True)
+                child.wait()
+            return a
+    """)
+    store.folder.mkdir()
+    process = study(8)
+    until(lambda: len(words(log)) == 4)
+    finished = store.keys()
+    process.send_signal(getattr(signal, blow))
+    assert process.wait(60) != 0
+    until(lambda: not any(alive(int(pid)) for pid in words(log)))
+    until(lambda: not any((tmp_path / "scratch").iterdir()))
+    assert finished and store.keys() == finished
+    assert not any(store.get(key).reason for key in finished)
+
+
+def test_two_studies_share_a_store(function, study, store, design):
+    simulator = function("def f(a, b): return [a, b]")
+    assert [process.wait(90) for process in [study(10), study(10)]] == [0, 0]
+    batch = run_batch(simulator, design(10), store)
+    assert batch.new == 0 and np.array_equal(batch.matrix("output"), design(10))
+    assert len(list(store.folder.glob("*/*"))) == 10
+
+
+def test_a_run_that_cannot_write_is_not_a_failure(function, study, store, design):
+    simulator = function("def f(a, b): return [a] * 20_000")
+    assert b"File too large" in study(4, 100_000).communicate(timeout=90)[1]
+    assert not store.keys()
+    assert run_batch(simulator, design(4), store).ok.all()
+
+
+def test_a_store_that_cannot_grow_keeps_no_part_of_a_run(in_process, store, design):
+    import resource
+
+    simulator, limits = in_process(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    run_batch(simulator, design(2), store)
+    put = store.put
+
+    def put_on_full_disk(key, run):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+        try:
+            return put(key, run)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    store.put = put_on_full_disk
+    with pytest.raises(OSError, match="npz"):
+        run_batch(simulator, design(5), store)
+    assert len(list(store.folder.glob("*/*"))) == 2
+    assert run_batch(simulator, design(5), RunStore(store.folder)).new == 3
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs Linux's always-full device")
+def test_no_space_left_is_the_machines_fault(function):
+    with pytest.raises(OSError) as caught:
+        function("def f(): open('/dev/full', 'wb', 0).write(b'x')")({})
+    assert caught.value.errno == errno.ENOSPC
+
+
+def test_a_timeout_ends_the_whole_family(tmp_path, alive, until):
+    with pytest.raises(RunTimeout, match="after 1 s"):
+        run_guarded(SLEEPER, tmp_path, 1)
+    until(lambda: not any(alive(int(pid)) for pid in words(tmp_path / "pids")))
+
+
+def test_a_program_whose_guard_is_killed_is_ended_and_tried_again(tmp_path, alive, until):
+    script = "test -e pid && exit 0; echo $$ > pid; sleep 1; kill -9 $PPID; sleep 600"
+    assert run_guarded(["sh", "-c", script], tmp_path, 60) == (0, "")
+    until(lambda: not alive(int(words(tmp_path / "pid")[0])))
+
+
+def test_a_signal_gets_a_second_try_and_an_exit_code_does_not(tmp_path):
+    code, printed = run_guarded(["sh", "-c", "echo x >> tries; kill -9 $$"], tmp_path, 60)
+    assert code == -9 and "signal 9" in printed and len(words(tmp_path / "tries")) == 2
+    assert run_guarded(["sh", "-c", "echo x >> tries; exit 250"], tmp_path, 60) == (250, "")
+    assert len(words(tmp_path / "tries")) == 3
+
+
+def test_only_the_end_of_much_talk_is_kept(tmp_path):
+    code, printed = run_guarded(["sh", "-c", "seq 200000; echo last >&2"], tmp_path, 60)
+    assert code == 0 and len(printed) <= 2000 and printed.endswith("200000\nlast")
+
+
+def test_no_module_in_the_folder_shadows_the_guards(tmp_path, monkeypatch):
+    (tmp_path / "subprocess.py").write_bytes(b"raise SystemExit(3)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    assert run_guarded(["echo", "fine"], tmp_path, 60) == (0, "fine")

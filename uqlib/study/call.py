@@ -1,0 +1,81 @@
+"""A script that calls a user's function once: ``call.py FILE FUNCTION VALUES RESULT``.
+
+It starts for every run, so it imports neither uqlib nor NumPy nor pandas. VALUES is JSON, and so is
+the file RESULT: ``{"series": {name: [numbers, times, dated]}}``, or ``{"failed": reason}``, or
+``{"unusable": reason}`` if no values at all could work.
+"""
+
+import importlib.util
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+
+def _series(result: Any) -> dict[str, Any]:
+    if isinstance(result, dict) or hasattr(result, "columns"):
+        named = list(result.items())
+    else:
+        name = getattr(result, "name", None)
+        named = [(name if isinstance(name, str) else "output", result)]
+    series = {}
+    for key, value in named:
+        columns = value.items() if hasattr(value, "columns") else [(None, value)]
+        for column, one in columns:
+            name = str(key) if column is None else f"{key}.{column}"
+            if name in series:
+                raise ValueError(f"the function returned two series named '{name}'")
+            series[name] = _one(name, one)
+    return series
+
+
+def _one(name: str, value: Any) -> tuple[list[float], list[float] | None, bool]:
+    times, dated = None, False
+    if hasattr(value, "iloc"):
+        index = value.index.to_numpy()
+        if index.dtype.kind not in "iufM":
+            raise TypeError(f"the index of '{name}' must be numbers, or dates without a time zone")
+        dated = index.dtype.kind == "M"
+        times = (index.astype("M8[us]").astype("i8") if dated else index).tolist()
+    value = value.to_numpy() if hasattr(value, "to_numpy") else value
+    value = value.tolist() if hasattr(value, "tolist") else value
+    items = value if isinstance(value, list | tuple | range) else [value]
+    for item in items:
+        if not hasattr(item, "__float__") or getattr(item, "ndim", 0):
+            raise TypeError(
+                f"'{name}' holds {item!r:.40}, not a number. Return a number, a 1-D array, "
+                "a Series, a DataFrame or a dict of those"
+            )
+    return [float(item) for item in items], times, dated
+
+
+def _call(file: str, function: str, values: dict[str, float]) -> dict[str, Any]:
+    path = Path(file).resolve()
+    sys.argv[:] = [file]
+    sys.path.insert(0, str(path.parent))
+    loaded = False
+    try:
+        spec: Any = importlib.util.spec_from_file_location(path.stem, path)
+        module = importlib.util.module_from_spec(spec)
+        sys.modules.setdefault(path.stem, module)
+        spec.loader.exec_module(module)
+        if not callable(getattr(module, function, None)):
+            choices = [name for name, value in vars(module).items() if callable(value)]
+            return {"unusable": f"it has no function '{function}'", "choices": choices}
+        loaded = True
+        return {"series": _series(getattr(module, function)(**values))}
+    except Exception as error:
+        reason = " ".join(f"{type(error).__name__}: {error}".split())[:500]
+        if isinstance(error, FileNotFoundError | ModuleNotFoundError):
+            reason += " (a run sees only what is installed, or listed under 'files')"
+        elif isinstance(error, OSError):
+            raise  # the caller looks for a full disk in what is printed
+        return {"failed" if loaded and not isinstance(error, ImportError) else "unusable": reason}
+
+
+if __name__ == "__main__":
+    for library in ("OMP", "OPENBLAS", "MKL"):  # the other cores have runs of their own
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    file, function, values, result = sys.argv[1:]
+    Path(result).write_text(json.dumps(_call(file, function, json.loads(values))), encoding="ascii")
