@@ -1,7 +1,7 @@
 """What an input is, and the checks on the arrays that users hand to an emulator."""
 
 from collections.abc import Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,12 @@ def check_count(name: str, value: Any, limit: int) -> None:
     """Refuse anything but a whole number from 1 to `limit`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= limit:
         raise InputError(f"{name} must be a whole number from 1 to {limit:,}, not {value!r}.")
+
+
+def check_share(name: str, value: Any) -> None:
+    """Refuse anything but a number above 0 and at most 1."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1:
+        raise InputError(f"{name} must be a number above 0 and at most 1, not {value!r}.")
 
 
 def as_numbers(name: str, values: Any) -> np.ndarray:

@@ -1,0 +1,238 @@
+"""The emulator of a series: principal components, and a polynomial chaos expansion of them."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from uqlib.emulation import lar, truncation
+from uqlib.emulation.components import Components, principal_components
+from uqlib.emulation.expansion import Expansion
+from uqlib.emulation.inputs import Inputs, as_numbers, as_points, check_count, check_share
+from uqlib.emulation.polynomials import Basis
+from uqlib.emulation.windows import fit_bayesian
+from uqlib.errors import InputError, suggest
+
+METHODS = ("auto", "lar", "bayesian")
+MIN_RUNS, MAX_RUNS = 5, 100_000
+MAX_VALUES = 10**8  # runs times steps
+MAX_BAYESIAN_RUNS, MAX_BAYESIAN_INPUTS = 4096, 200
+_AUTO_BAYESIAN_RUNS = 2560
+_BAYESIAN_DEGREE = 12
+
+
+@dataclass(frozen=True)
+class _Fit:
+    method: str
+    expansion: Expansion
+    residuals: np.ndarray  # (runs, times)
+    table: pd.DataFrame  # by component
+
+
+class Emulator(RegressorMixin, BaseEstimator):
+    """A fast stand-in for a simulator whose output is a series.
+
+    Parameters
+    ----------
+    inputs : mapping
+        Name to frozen continuous distribution of ``scipy.stats``. Inputs are independent.
+    explained_variance : float
+        The share of the variance that the principal components must hold.
+    method : {"auto", "lar", "bayesian"}
+        "lar" is the paper's: hybrid least-angle regression for each component of the whole series.
+        "bayesian" shrinks terms instead of selecting them, on overlapping windows. "auto" takes
+        the one with the smaller cross-validated error, or "lar" for very large designs.
+    max_degree : int, optional
+        The highest total degree for "lar"; the highest degree of any one input for "bayesian".
+        The data choose the degree in any case.
+    hyperbolic : float, optional
+        The norm, above 0 and at most 1, that `max_degree` limits. Below 1 it drops interactions.
+        With this or `max_degree` set, "auto" means "lar".
+
+    Attributes
+    ----------
+    components_ : Components
+        Of the whole series, whatever the method; `n_components_` is their number.
+    method_ : str
+        "lar" or "bayesian".
+    expansion_ : Expansion
+    residuals_ : ndarray, shape (runs, times)
+        Each run less its prediction from the other runs, in the unit of `y`. It includes the
+        truncation, and is enlarged for what choosing terms or priors on the same runs hides.
+    table_ : DataFrame
+        For each component: `loo_error` over its variance, `terms`, `candidates` and `degree`.
+    x_ : ndarray, shape (runs, inputs)
+    added_ : ndarray of bool, shape (runs,)
+        The runs that `refit` added to the design.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        *,
+        explained_variance: float = 0.999,
+        method: str = "auto",
+        max_degree: int | None = None,
+        hyperbolic: float | None = None,
+    ) -> None:
+        self.inputs = inputs
+        self.explained_variance = explained_variance
+        self.method = method
+        self.max_degree = max_degree
+        self.hyperbolic = hyperbolic
+
+    def fit(self, x: Any, y: Any) -> Self:
+        """Learn the series `y`, (runs, times), from the design `x`, (runs, inputs)."""
+        return self._fit(x, y, None)
+
+    def refit(self, x: Any, y: Any) -> Self:
+        """A new emulator from all runs so far, most accurate around those not in the design.
+
+        `x` and `y` hold the design and the added runs, which may crowd together.
+        """
+        check_is_fitted(self)
+        return clone(self)._fit(x, y, self)
+
+    def predict(self, x: Any) -> np.ndarray:
+        """The series, (points, times), at `x`, (points, inputs). They are never clipped."""
+        check_is_fitted(self)
+        return self.expansion_.predict(as_points(x, self.expansion_.basis.names))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        return tags
+
+    def _fit(self, x: Any, y: Any, earlier: "Emulator | None") -> Self:
+        basis = Basis(self.inputs)
+        x, y = as_points(x, basis.names), as_numbers("y", y)
+        _check_runs(basis, x, y)
+        methods = self._methods(*x.shape)
+        components = principal_components(y, self.explained_variance)
+        added = np.zeros(len(x), dtype=bool)
+        if earlier is not None:
+            design = {row.tobytes() for row in earlier.x_[~earlier.added_]}
+            added = np.array([row.tobytes() not in design for row in x])
+            added &= np.sum(~added) >= MIN_RUNS
+        crowding = _crowding(components.scores, added)
+
+        fits = []
+        if "bayesian" in methods and len(components.vectors):
+            degree = self.max_degree or _BAYESIAN_DEGREE
+            found = fit_bayesian(basis, x, y, self.explained_variance, degree, crowding)
+            fits.append(_describe(components, *found))
+        if not fits or "lar" in methods:
+            fits += self._fit_lar(basis, x, y, components, np.exp(-crowding / 2), fits)
+        best = min(fits, key=lambda fit: np.exp(-crowding) @ (fit.residuals**2).sum(axis=1))
+        self.method_, self.expansion_ = best.method, best.expansion
+        self.residuals_, self.table_ = best.residuals, best.table
+        self.components_, self.n_components_ = components, len(components.vectors)
+        self.x_, self.added_, self.n_features_in_ = x.copy(), added, x.shape[1]
+        return self
+
+    def _methods(self, runs: int, inputs: int) -> tuple[str, ...]:
+        """Check the settings, and name the methods to try."""
+        if self.method not in METHODS:
+            raise InputError(f"There is no method {self.method!r}. {suggest(self.method, METHODS)}")
+        if self.max_degree is not None:
+            check_count("max_degree", self.max_degree, truncation.MAX_DEGREE)
+        if self.hyperbolic is not None:
+            check_share("hyperbolic", self.hyperbolic)
+        if self.method == "bayesian":
+            if self.hyperbolic not in (None, 1):
+                raise InputError("hyperbolic applies to method='lar': unset one of the two.")
+            if runs > MAX_BAYESIAN_RUNS or inputs > MAX_BAYESIAN_INPUTS:
+                raise InputError(
+                    f"method='bayesian' takes at most {MAX_BAYESIAN_RUNS:,} runs and "
+                    f"{MAX_BAYESIAN_INPUTS} inputs, not {runs:,} and {inputs}: use method='lar'."
+                )
+            return ("bayesian",)
+        large = runs > _AUTO_BAYESIAN_RUNS or inputs > MAX_BAYESIAN_INPUTS
+        if self.method == "lar" or large or self.max_degree or self.hyperbolic not in (None, 1):
+            return ("lar",)
+        return ("bayesian", "lar")
+
+    def _fit_lar(
+        self,
+        basis: Basis,
+        x: np.ndarray,
+        y: np.ndarray,
+        components: Components,
+        emphasis: np.ndarray,
+        rivals: list[_Fit],
+    ) -> list[_Fit]:
+        """The paper's emulator; nothing if it clearly loses to a rival."""
+        scores, vectors = components.scores, components.vectors
+        sizes = np.linalg.norm(scores, axis=0)
+        # A run pulls the components toward itself, so its own truncation error looks too small.
+        leverage = 1 / len(x) + ((scores / sizes) ** 2).sum(axis=1, keepdims=True)
+        residuals = (y - components.mean - scores @ vectors) / (1 - np.minimum(leverage, 0.8))
+        settings = self.max_degree, self.hyperbolic or 1.0, emphasis
+        for rival in rivals:
+            if np.vdot(residuals, residuals) > np.vdot(rival.residuals, rival.residuals):
+                return []
+            if len(vectors) > 1:
+                (first,) = lar.fit_lar(basis, x, scores[:, :1] / sizes[0], *settings)
+                if np.mean(first.residuals**2) * len(x) > rival.table["loo_error"][0]:
+                    return []
+        fits = lar.fit_lar(basis, x, scores / sizes, *settings)
+        terms, coefficients = lar.gather(fits, x.shape[1])
+        expansion = Expansion(basis, terms, coefficients * sizes, vectors, components.mean)
+        residuals += (np.reshape([f.residuals for f in fits], (-1, len(x))).T * sizes) @ vectors
+        rows = [(f.error, len(f.terms), f.candidates, int(f.terms.sum(axis=1).max())) for f in fits]
+        return [_Fit("lar", expansion, residuals, _table(rows))]
+
+
+def _check_runs(basis: Basis, x: np.ndarray, y: np.ndarray) -> None:
+    if y.ndim != 2 or len(y) != len(x) or not y.shape[1]:
+        hint = " For one number a run, use SparsePCE." if y.ndim == 1 else ""
+        raise InputError(f"y has shape {y.shape}, but must have shape ({len(x)}, times).{hint}")
+    if len(x) > MAX_RUNS or y.size > MAX_VALUES:
+        raise InputError(
+            f"{len(x):,} runs of {y.shape[1]:,} steps are over the limit of {MAX_RUNS:,} runs or "
+            f"{MAX_VALUES:,} values. Use fewer runs, a longer step or a shorter period."
+        )
+    if (distinct := len(np.unique(x, axis=0))) < MIN_RUNS:
+        raise InputError(
+            f"{distinct} different runs are too few: the least is {MIN_RUNS}, and about "
+            f"{10 * x.shape[1]} (ten for each input) are a good start."
+        )
+    for name, values, low, high in zip(basis.names, x.T, basis.lower, basis.upper, strict=True):
+        slack = 1e-3 * np.ptp(values)  # designs are often rounded on their way through a file
+        if values.min() < low - slack or values.max() > high + slack:
+            raise InputError(
+                f"Input '{name}' runs from {values.min():g} to {values.max():g} in x, outside its "
+                f"distribution's range, {low:g} to {high:g}. Check the order of the columns, and "
+                "that scipy.stats.uniform was given (low, high - low)."
+            )
+        if not slack:
+            raise InputError(f"Input '{name}' is {values[0]:g} in every run: vary it, or drop it.")
+
+
+def _crowding(scores: np.ndarray, added: np.ndarray) -> np.ndarray:
+    """The log of how near each added run's series is to others, beside the design's; else 0."""
+    crowding = np.zeros(len(scores))
+    if added.any() and scores.size:
+        probes = np.vstack([scores[added], scores[~added][:200]])
+        gaps = np.partition(cdist(probes, scores), 3, axis=1)[:, 3]
+        usual = np.median(gaps[added.sum() :]) + 1e-300
+        crowding[added] = np.log(np.clip(gaps[: added.sum()] / usual, 0.01, 0.99))
+    return crowding
+
+
+def _table(rows: list[tuple[float, int, int, int]]) -> pd.DataFrame:
+    columns = {"loo_error": float, "terms": int, "candidates": int, "degree": int}
+    return pd.DataFrame(rows, columns=list(columns)).astype(columns).rename_axis("component")
+
+
+def _describe(
+    components: Components, expansion: Expansion, residuals: np.ndarray, candidates: int
+) -> _Fit:
+    missed = ((residuals @ components.vectors.T) ** 2).sum(axis=0)
+    size = len(expansion.indices), candidates, int(expansion.indices.sum(axis=1).max())
+    rows = [(error, *size) for error in missed / (components.scores**2).sum(axis=0)]
+    return _Fit("bayesian", expansion, residuals, _table(rows))

@@ -1,0 +1,69 @@
+"""A polynomial chaos expansion of one number."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from uqlib.emulation.emulator import Emulator
+from uqlib.emulation.inputs import Inputs, as_numbers, as_points
+from uqlib.errors import InputError
+
+
+class SparsePCE(RegressorMixin, BaseEstimator):
+    """A fast stand-in for a simulator whose output is one number.
+
+    The parameters are those of `Emulator`.
+
+    Attributes
+    ----------
+    method_ : str
+        "lar" or "bayesian".
+    expansion_ : Expansion
+    loo_error_ : float
+        The corrected leave-one-out mean squared error, over the output's variance.
+    residuals_ : ndarray, shape (runs,)
+        Cross-validated, in the unit of `y`.
+    x_ : ndarray, shape (runs, inputs)
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from uqlib import SparsePCE, latin_hypercube
+    >>> inputs = {"a": stats.uniform(0, 1), "b": stats.norm(0, 1)}
+    >>> x = latin_hypercube(inputs, 30)
+    >>> SparsePCE(inputs).fit(x, x[:, 0] * x[:, 1] ** 2).predict([[0.5, 2.0]]).round(6)
+    array([2.])
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        *,
+        method: str = "auto",
+        max_degree: int | None = None,
+        hyperbolic: float | None = None,
+    ) -> None:
+        self.inputs = inputs
+        self.method = method
+        self.max_degree = max_degree
+        self.hyperbolic = hyperbolic
+
+    def fit(self, x: Any, y: Any) -> Self:
+        """Learn the outputs `y`, (runs,), from the design `x`, (runs, inputs)."""
+        y, runs = as_numbers("y", y), len(np.atleast_1d(as_numbers("x", x)))
+        if y.shape not in ((runs,), (runs, 1)):
+            hint = " For a series, use Emulator." if y.ndim == 2 else ""
+            raise InputError(f"y has shape {y.shape}, but must have shape ({runs},).{hint}")
+        series = Emulator(**self.get_params()).fit(x, y.reshape(runs, 1))
+        self.method_, self.expansion_ = series.method_, series.expansion_
+        self.loo_error_ = float(series.table_["loo_error"].sum())
+        self.x_, self.residuals_ = series.x_, series.residuals_[:, 0]
+        self.n_features_in_ = series.n_features_in_
+        return self
+
+    def predict(self, x: Any) -> np.ndarray:
+        """The outputs, (points,), at `x`, (points, inputs)."""
+        check_is_fitted(self)
+        return self.expansion_.predict(as_points(x, self.expansion_.basis.names))[:, 0]

@@ -1,0 +1,79 @@
+"""A fitted emulator as plain arrays, for NetCDF."""
+
+import json
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from uqlib.emulation.components import Components
+from uqlib.emulation.emulator import Emulator
+from uqlib.emulation.expansion import Expansion
+from uqlib.emulation.polynomials import Basis, parameters
+from uqlib.errors import InputError
+
+FORMAT = 1
+_EXPANSION = {
+    "indices": ("term", "input"),
+    "coefficients": ("term", "loading"),
+    "loadings": ("loading", "time"),
+    "offset": ("time",),
+}
+_COMPONENTS = {
+    "mean": ("time",),
+    "vectors": ("component", "time"),
+    "scores": ("run", "component"),
+    "variance_ratio": ("computed",),
+    "share_kept": ("time",),
+}
+_TABLE = ["loo_error", "terms", "candidates", "degree"]
+
+
+def emulator_to_dataset(emulator: Emulator) -> xr.Dataset:
+    """Everything that a fitted `emulator` holds. Its inputs must be families of ``scipy.stats``."""
+    settings = emulator.get_params()
+    settings["inputs"] = {name: parameters(d) for name, d in emulator.inputs.items()}
+    for name, (family, _) in settings["inputs"].items():
+        if not family:
+            raise InputError(
+                f"Input '{name}' cannot be stored: give it one of the families of scipy.stats, "
+                "with its parameters."
+            )
+    arrays = {
+        **{name: (dims, getattr(emulator.expansion_, name)) for name, dims in _EXPANSION.items()},
+        **{name: (dims, getattr(emulator.components_, name)) for name, dims in _COMPONENTS.items()},
+        **{name: (("component",), emulator.table_[name].to_numpy()) for name in _TABLE},
+        "x": (("run", "input"), emulator.x_),
+        "added": (("run",), emulator.added_.astype(np.int8)),
+        "residuals": (("run", "time"), emulator.residuals_),
+    }
+    text = json.dumps(settings, default=lambda number: number.item())
+    attrs = {"emulator_format": FORMAT, "method": emulator.method_, "settings": text}
+    return xr.Dataset(arrays, {"input": list(emulator.inputs)}, attrs)
+
+
+def emulator_from_dataset(dataset: xr.Dataset) -> Emulator:
+    """The emulator that `emulator_to_dataset` was given."""
+    if (found := dataset.attrs.get("emulator_format")) != FORMAT:
+        raise InputError(
+            f"The stored emulator has format {found}, and this uqlib reads format {FORMAT}. "
+            "Upgrade uqlib, or fit the emulator again."
+        )
+    try:
+        settings = json.loads(dataset.attrs["settings"])
+        inputs = {}
+        for name, (family, given) in settings.pop("inputs").items():
+            if not isinstance(getattr(stats, family, None), stats.rv_continuous):
+                raise ValueError(f"no distribution '{family}'")
+            inputs[name] = getattr(stats, family)(**given)
+        emulator = Emulator(inputs, **settings)
+        emulator.method_ = dataset.attrs["method"]
+        emulator.expansion_ = Expansion(Basis(inputs), *(dataset[n].to_numpy() for n in _EXPANSION))
+        emulator.components_ = Components(*(dataset[name].to_numpy() for name in _COMPONENTS))
+        emulator.table_ = dataset[_TABLE].to_dataframe()
+        emulator.x_, emulator.added_ = dataset["x"].to_numpy(), dataset["added"].to_numpy() > 0
+        emulator.residuals_ = dataset["residuals"].to_numpy()
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"The stored emulator is damaged ({error}). Fit it again.") from None
+    emulator.n_components_, emulator.n_features_in_ = len(emulator.table_), len(inputs)
+    return emulator
