@@ -7,7 +7,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, time, timedelta
 from itertools import islice
 from pathlib import Path
@@ -19,7 +19,7 @@ from uqlib.study.stamps import MONTH, ZEROS, match_stamp
 MAX_BYTES, MAX_ROWS = 1_000_000_000, 10_000_000
 HEAD = 1000  # rows within which the data must begin
 NUMBER = re.compile(
-    r"(?P<sign>[-+])?(?P<digits>(?:\d+|(?=[.,]\d))(?:[.,]\d+|[' ’]\d{3}(?!\d))*[.,]?)"
+    r"(?P<sign>[-+])?(?P<digits>(?:\d+|[1-9]\d{0,2}(?:[.,' ’]\d{3})+|(?=[.,]\d))(?:[.,]\d*)?)"
     r"(?P<power>[eE][-+]?\d+)?(?P<after>-| ?(?:[^\W\d]|[*%°(\[])[^\s\d,;|]*(?:3/\w+)?)?"
 )
 _WORD = re.compile(
@@ -30,7 +30,7 @@ Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
 class ChoiceError(InputError):
-    """A file can be read only once `argument` is given. `choices` are its possible values, if few."""
+    """A file can be read only once `argument` is given. `choices` lists its values, if it can."""
 
     def __init__(self, message: str, argument: str = "", choices: Sequence[Any] = ()) -> None:
         super().__init__(message)
@@ -48,10 +48,17 @@ def cell_kind(text: str) -> str:
     return "number" if NUMBER.fullmatch(text) else "text"
 
 
+def tidy(cells: Iterable[str]) -> list[str]:
+    """Cells without the padding, line breaks and leftover quotes that programs add."""
+    return [" ".join(cell.split()).strip("'\"=") for cell in cells]
+
+
 class Table:
     """The rows of one file, which can be gone through more than once, and messages about them."""
 
-    def __init__(self, path: Path, sheet: str | int | None, encoding: str | None) -> None:
+    def __init__(
+        self, path: Path, sheet: str | int | None, encoding: str | None, decimal: str | None
+    ) -> None:
         self.path, self.separator = path, ""
         self.warnings: list[str] = []
         self._sheet: list[Row] | None = None
@@ -70,12 +77,13 @@ class Table:
         self._limit(self.length, MAX_ROWS, "rows")
         self._encoding = encoding or _encoding(self._data)
         try:
-            head = list(islice(self._lines(), HEAD))
+            self.head = list(islice(self._lines(), HEAD))
         except (LookupError, UnicodeError):
             raise self.error(f'"{encoding}" is not its encoding. Try "cp1252".') from None
-        if len(re.findall("[\1-\10]", "".join(head))) > 10 or self._data[:2] == b"\xd0\xcf":
+        if len(re.findall("[\1-\10]", "".join(self.head))) > 10 or self._data[:2] == b"\xd0\xcf":
             raise self.error("this is neither text nor xlsx. Export it as CSV or xlsx.")
-        self.separator = _separator(head)
+        spread = islice(self._lines(), 0, None, self.length // 150 + 1)
+        self.separator = _separator(list(spread), decimal)
 
     def _place(self, message: str, line: int | None) -> str:
         return f"{self.path}{f', line {line}' if line else ''}: {message}"
@@ -93,8 +101,13 @@ class Table:
             problem += f" Pass {argument}, one of: {', '.join(map(repr, choices[:60]))}."
         return ChoiceError(self._place(problem, line), argument, choices)
 
-    def pick(self, argument: str, wanted: str | int, names: Sequence[str]) -> int:
-        """The position of a name, of its unique beginning, or that position itself."""
+    def pick(
+        self, argument: str, wanted: str | int, names: Sequence[str], likely: Sequence[int] = ()
+    ) -> int:
+        """The position of a name, of its unique beginning, or that position itself.
+
+        The `likely` positions are preferred, and are those that an error offers.
+        """
         key, keys = _key(str(wanted)), [_key(name) for name in names]
         found = [k for k, name in enumerate(names) if name == wanted]
         if isinstance(wanted, str):
@@ -102,16 +115,31 @@ class Table:
             found = found or [k for k, name in enumerate(keys) if name.startswith(key)]
         if not found and re.fullmatch(r"-?\d+", key) and -len(names) <= int(key) < len(names):
             return int(key) % len(names)
+        found = [k for k in found if k in likely] or found
         if len(found) == 1:
             return found[0]
         problem = f"{wanted!r} fits {'more than one' if found else 'no'} {argument}."
         if not found and any(names):
             hint = suggest(key, filter(None, names))
             problem += f" {hint}" if hint.endswith("?") else ""
-        raise self.choice(problem, argument, labels(names, found or range(len(names))))
+        raise self.choice(problem, argument, labels(names, found or likely or range(len(names))))
 
     def rows(self) -> Iterator[Row]:
-        """Each row that is not blank. Cells are not yet stripped."""
+        """Each row that is not blank, not yet tidied. A date that is written once is repeated."""
+        above: list[str] = []
+        for line, cells in self._rows():
+            if len(above) > 2 and (len(cells) == len(above) - 1 or not cells[0]):
+                filled = [above[0], *(cells if cells[0] else cells[1:])]
+                if [cell_kind(c) for c in tidy(filled[:2] + above[1:2])] == [
+                    "date",
+                    "clock",
+                    "clock",
+                ]:
+                    cells = filled
+            yield line, cells
+            above = cells
+
+    def _rows(self) -> Iterator[Row]:
         if self._sheet is not None:
             yield from self._sheet
         elif self.separator in " ":
@@ -225,8 +253,10 @@ def _encoding(data: bytes) -> str:
     names = ["utf-8"]
     if re.search(rb"([\x81-\x9f][\x40-\xfc]){2}", head):
         names += ["cp932", "gb18030"]
+    elif re.search(rb"[\xe0-\xff]{4}", head):
+        names += ["cp1251"]
     elif re.search(rb"[\x80-\xff]{4}", head):
-        names += ["gb2312", "cp1251"]
+        names += ["gb18030"]
     for name in names:
         try:
             codecs.getincrementaldecoder(name)().decode(head)
@@ -248,23 +278,20 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _count(rows: list[list[str]]) -> tuple[int, int]:
     """How many rows have a stamp and a number, and how many have numbers and little else."""
-    kinds = [[cell_kind(cell.strip()) for cell in row[:100]] for row in rows]
+    kinds = [[cell_kind(cell) for cell in tidy(row[:100])] for row in rows]
     dated = sum("number" in row and ("date" in row or "clock" in row) for row in kinds)
     return dated, sum(row.count("number") >= max(1, row.count("text") / 3) for row in kinds)
 
 
-def _separator(head: list[str]) -> str:
+def _separator(lines: list[str], decimal: str | None) -> str:
     """The first separator that makes data of about as many lines as any does. "" for none."""
-    lines = [line for line in head if re.search(r"\d", line)]
-    lines = lines[:: len(lines) // 100 + 1]
     scores = {}
     for separator in "\t;|, ":
         rows = [row for line in lines if len(row := _split(line, separator)) > 1]
         dated, numeric = _count(rows)
         scores[separator] = 3 * dated + numeric
     scores[""] = _count([_split(line, "") for line in lines])[1]
-    if scores[""] >= max(scores.values()) and any(
-        re.search(r",0\d|^[^,]+$", line) for line in head[:-1] if line.strip()
-    ):
+    telling = decimal == "," or any(re.search(r",0\d|^[^,]+$", t) for t in lines if t.strip())
+    if telling and scores[""] >= max(scores.values()) > 0:
         return ""  # one column with decimal commas, not two of whole numbers
     return next(key for key, score in scores.items() if score >= 0.7 * max(scores.values()))

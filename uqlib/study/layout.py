@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import chain, islice
 
-from uqlib.study.cells import HEAD, Row, Table, cell_kind
+from uqlib.study.cells import HEAD, Row, Table, cell_kind, tidy
 from uqlib.study.numerals import BLANK
 from uqlib.study.stamps import split_stamps
 from uqlib.study.units import unit_in
@@ -31,7 +31,7 @@ _ID = (
 _ASIDE = re.compile(
     rf"({_ID})s?(.?(id|no|nr|num\w*|code))?$|(#|n[or°]\.?|id|index|row|rec(ord)?|scan|eor)$"
     r"|.*(quality|qualit[äé]|flag|status|grade|approval|symbol|serial)|.*[_ ](cd|id|code|qc)$"
-    r"|(qc|qf|qn|qa)(_.*)?$|.*interpolation|(lat|lon)(itude|gitude)?$",
+    r"|(qc|qf|qn|qa)(_.*)?$|.*interpolation|(seconds|ms|duration)$|elapsed",
     re.I,
 )
 _UNIT = re.compile(
@@ -39,6 +39,7 @@ _UNIT = re.compile(
     r"|avg|min|max|tot|smp|units?",
     re.I,
 )
+_STAMPS = ("date", "clock")
 _PACKED = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){0,2})?")
 
 
@@ -52,7 +53,7 @@ class Layout:
     kinds: list[str]  # by column
     header: list[str]  # by column, as written; empty where unnamed
     names: list[str]  # the same, with units
-    times: dict[str, int]  # date, clock, half (AM/PM), elapsed days, number, or one of _PARTS
+    times: dict[str, int]  # date, clock, half (AM/PM), elapsed or serial day, number, or _PARTS
     values: list[int]  # the columns that may be measurements
     stations: list[int]  # the columns that tell several series apart
     located: bool  # SWMM's calibration format: a location's name stands above its rows
@@ -63,8 +64,8 @@ def find_layout(table: Table, time: str | int | None) -> Layout:
     """Study the first rows, and others spread over the file."""
     source = table.rows()
     spread = chain(islice(source, HEAD), islice(source, 0, None, table.length // 500 + 1))
-    rows = [(line, [" ".join(cell.split()) for cell in cells]) for line, cells in spread]
-    rows = [(line, cells) for line, cells in rows if any(cells)]
+    rows = [(line, tidy(cells)) for line, cells in spread]
+    rows = [(line, cells) for line, cells in rows if any(cells) or not table.separator]
     body = _body(rows)
     if not body:
         raise table.error("no rows of numbers found. Export a table of times and values.")
@@ -83,11 +84,9 @@ def find_layout(table: Table, time: str | int | None) -> Layout:
     ]
     chosen = None if time is None else table.pick("time", time, names)
     times = _time_columns(header, sample, kinds, chosen, swmm)
-    free = [
-        k for k in range(width) if k not in times.values() and kinds[k] not in ("date", "clock")
-    ]
+    free = [k for k in range(width) if k not in times.values() and kinds[k] not in _STAMPS]
     values = [k for k in free if kinds[k] == "number" or (not kinds[k] and unit_in(names[k]))]
-    aside = [k for k in values if _ASIDE.match(header[k]) or _is_counter(header, sample, k, times)]
+    aside = [k for k in values if _is_aside(header[k], sample[k], first=k == 0 and bool(times))]
     values = [k for k in values if k not in aside] or values
     stamps = list(zip(*(sample[k] for k in times.values()), strict=True))
     stations = [
@@ -107,35 +106,29 @@ def find_layout(table: Table, time: str | int | None) -> Layout:
 
 
 def _body(rows: list[Row]) -> list[int]:
-    """Which rows hold data: those with a stamp in the usual place, or else with the usual numbers."""
+    """Which rows hold data: those with the usual stamps, or else with the usual numbers."""
     kinds = [[cell_kind(cell) for cell in cells] for _, cells in rows]
     numeric = [k for k, row in enumerate(kinds) if "number" in row]
     if not numeric:
         return []
-    places = Counter(
-        (place, kind)
-        for row in kinds
-        for place, kind in enumerate(row)
-        if kind in ("date", "clock") and ("number" in row or "text" not in row[:place])
-    )
-    stamped = any("date" in kinds[k] or "clock" in kinds[k] for k in numeric)
-    if stamped and places.most_common(1)[0][1] > len(numeric) / 10:
-        place, kind = places.most_common(1)[0][0]
-        body = [k for k, row in enumerate(kinds) if row[place : place + 1] == [kind]]
-        # A title may hold a date too, but then text follows it, not data.
-        while len(body) > 1 and body[1] > body[0] + 1 and kinds[body[0]] != kinds[body[1]]:
-            if "number" in kinds[body[0]] and len(kinds[body[0]]) == len(kinds[body[1]]):
-                break
-            body.pop(0)
-        return body
-    usual = Counter(tuple(kinds[k]) for k in numeric).most_common(1)[0][0]
-    start = kinds.index(list(usual))
-    while start and len(kinds[start - 1]) == len(usual):  # the first values may be missing
-        pairs = zip(rows[start - 1][1], kinds[start - 1], usual, strict=True)
-        if not all(kind == other or BLANK.fullmatch(cell) for cell, kind, other in pairs):
+    stamps = [tuple(pair for pair in enumerate(row) if pair[1] in _STAMPS) for row in kinds]
+    dated = Counter(stamps[k] for k in numeric if stamps[k]).most_common(1)
+    if dated and dated[0][1] > len(numeric) / 10:
+        usual = dated[0][0]
+        body = {k for k, found in enumerate(stamps) if usual[0] in found}
+        start = next(k for k in numeric if stamps[k] == usual)  # a title may hold a date too
+        while start - 1 in body and (stamps[start - 1] == usual or len(kinds[start - 1]) > 1):
+            start -= 1
+        return sorted(k for k in body if k >= start)
+    pattern = Counter(tuple(kinds[k]) for k in reversed(numeric)).most_common(1)[0][0]
+    start = kinds.index(list(pattern))
+    while start and len(kinds[start - 1]) == len(pattern):  # the first values may be missing
+        cells = rows[start - 1][1]
+        pairs = zip(cells, kinds[start - 1], pattern, strict=True)
+        if "---" in cells[0] or not all(a == b or BLANK.fullmatch(c) for c, a, b in pairs):
             break
         start -= 1
-    place = usual.index("number")
+    place = pattern.index("number")
     return [start] + [k for k in numeric if k > start and kinds[k][place : place + 1] == ["number"]]
 
 
@@ -160,17 +153,18 @@ def _header(
     def is_unit(cell: str) -> bool:
         return bool(_UNIT.fullmatch(cell) or unit_in(f"({cell})"))
 
-    def fitted(cells: list[str]) -> list[str]:
-        if len(cells) > 1 and re.search(r"^[#;]", cells[0]):
-            cells = [cells[0].lstrip("#; ") or "#", *cells[1:]]
+    def fitted(line: int, cells: list[str]) -> list[str]:
         if table.separator == " ":
             cells = cells[1:] if cells[0] == "#" and len(cells) > width else cells
-            if len(cells) == width - 1 and "clock" in kinds:  # one name for date and time
-                cells = [*cells[: kinds.index("clock")], "", *cells[kinds.index("clock") :]]
-            if len(cells) <= numbers[-1] or len(cells) > width:
-                return [""] * width
+            if len(cells) > width and line <= HEAD:  # names of several words
+                cells = tidy(re.split(r"\s\s+|\t", table.head[line - 1].strip()))
+        cells = [cells[0].lstrip("#; ") or cells[0], *cells[1:]]
         if len(cells) == width - 1 and sample[0][:3] == ["1", "2", "3"] and _TIME.match(cells[0]):
             cells = ["", *cells]  # R gives its row names no header
+        if table.separator == " ":
+            if len(cells) == width - 1 and "clock" in kinds:  # one name for date and time
+                cells = [*cells[: kinds.index("clock")], "", *cells[kinds.index("clock") :]]
+            cells = cells if numbers[-1] < len(cells) <= width else []
         return cells + [""] * (width - len(cells))
 
     def merit(k: int) -> tuple[bool, int, int]:
@@ -180,9 +174,10 @@ def _header(
             cells[j] and not is_unit(cells[j]) and cell_kind(cells[j]) != "date" for j in numbers
         )
         timed = any(_TIME.match(c) for c, kind in zip(cells, kinds, strict=False) if kind != "text")
-        return named and timed, len(words) - len(list(filter(None, cells[width:]))), k
+        against = sum(map(bool, [*cells[width:], *map(_UNIT.fullmatch, cells)]))
+        return named and timed, len(words) - against, k
 
-    rows = [fitted(cells) for _, cells in preamble[-12:]]
+    rows = [fitted(*row) for row in preamble[-4 if table.separator in " " else -12 :]]
     usable = [k for k, cells in enumerate(rows) if any(cells[j] for j in numbers)]
     if not usable:
         return [""] * width, [""] * width
@@ -193,11 +188,11 @@ def _header(
     return rows[best][:width], [""] * width
 
 
-def _is_counter(header: list[str], sample: list[list[str]], k: int, times: dict[str, int]) -> bool:
-    """Whether this is an unnamed first column that numbers the rows."""
-    cells = sample[k][:20]
-    counts = [[str(n) for n in range(first, first + len(cells))] for first in (0, 1)]
-    return k == 0 and not header[k] and bool(times) and cells in counts
+def _is_aside(name: str, cells: list[str], *, first: bool) -> bool:
+    """Whether a column of numbers holds flags, identifiers or a count of the rows."""
+    if name:
+        return bool(_ASIDE.match(name)) and not re.search(r"[.,]0*[1-9]", " ".join(cells))
+    return first and cells[:20] in ([str(n + k) for k in range(len(cells[:20]))] for n in (0, 1))
 
 
 def _time_columns(
@@ -224,20 +219,26 @@ def _time_columns(
     clock = clock if "hour" in clock else {}
     times: dict[str, int] = {}
     if dates:
-        timed = [k for k in dates if _has_clock(sample[k])]
+        near = [k for k in dates if not any(dates[0] < j < k for j in numbers)]
+        clocks += [k for k in near if sample[k][0].startswith(("1899-", "1900-"))][: len(near) - 1]
+        timed = [k for k in near if k not in clocks and _has_clock(sample[k])]
         times = {"date": (timed or dates)[0]}
         if timed:
             return times
         if dotted := [k for k in dates[1:] if re.fullmatch(_PARTS["hour"], header[k], re.I)]:
             clocks = dotted  # 10.30.00
-        if swmm and not clocks and not any(header) and numbers == [1, 2]:
-            clock = {"hour": 1}
+        after = dates[0] + 1
+        repeats = swmm or len(set(sample[dates[0]])) < len(sample[0])
+        if repeats and after in numbers[:-1] and not header[after]:
+            clock = {"hour": after}
     elif "year" in parts and ("yearday" in parts or "day" in parts):
         names = ["month", "day"] if "month" in parts and "day" in parts else ["yearday"]
         parts.setdefault("yearday", parts.get("day", 0))
         times = {part: parts[part] for part in ["year", *names]}
     elif not any(header[k] for k in numbers) and (times := _unnamed_parts(sample, kinds)):
         pass
+    elif clocks and (serial := [k for k in numbers if _is_serial(header[k], sample[k][0])]):
+        times = {"serial": serial[0]}
     elif swmm and clocks == [1] and numbers == [0, 2]:
         times = {"elapsed": 0}
     elif swmm and not any(header) and numbers == [0, 1, 2]:
@@ -249,6 +250,10 @@ def _time_columns(
         return times | clock
     axis = [k for k in numbers if _TIME.match(header[k])]
     return {"number": axis[0]} if axis and len(numbers) > 1 else {}
+
+
+def _is_serial(name: str, cell: str) -> bool:
+    return bool(_TIME.match(name) and re.fullmatch(r"[2-6]\d{4}", cell))
 
 
 def _has_clock(cells: list[str]) -> bool:

@@ -12,7 +12,9 @@ from uqlib.study.cells import NUMBER, Table
 from uqlib.study.stamps import ZEROS
 from uqlib.study.units import spelling, unit_in
 
-BLANK = re.compile(r"[-–—*?./_ ]*|#.*|[-+]?(nan|inf\w*)|n[./]?a\.?|null|none|nil|missing", re.I)
+BLANK = re.compile(
+    r"[-–—*?./_ ]*|#(#+|-\d+|[A-Z/0]+[!?]|N/?[AV])|(?i:[-+]?(nan|inf|infinity)|n[./]?a\.?|null|none|missing)"
+)
 _WRITTEN = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}([,' ’]\d{3})+)(\.\d*)?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}([.' ’]\d{3})+)(,\d*)?"),

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from uqlib.errors import InputError
-from uqlib.study.cells import ChoiceError, Row, Table, cell_kind, labels
+from uqlib.study.cells import ChoiceError, Row, Table, cell_kind, labels, tidy
 from uqlib.study.layout import Layout, find_layout
 from uqlib.study.numerals import BLANK, read_numbers
 from uqlib.study.timeline import build_index, read_fields
@@ -78,8 +78,9 @@ def read_series(
     if not all(isinstance(code, str | int | float) for code in codes or ()):
         raise InputError(f"missing must be a list of texts and numbers, not {missing!r}.")
 
-    table = Table(Path(path), sheet, encoding)
+    table = Table(Path(path), sheet, encoding, decimal)
     layout = find_layout(table, time)
+    _check_widths(table, layout, [(layout.first, [cells[0] for cells in layout.sample])])
     position, station, name = _choose(table, layout, column)
     if time is None:
         layout = _own_times(table, layout, position)
@@ -128,7 +129,7 @@ def _choose(
             raise table.choice("several columns hold numbers.", "column", labels(names, values))
         return values[0], (), names[values[0]]
     whole = [k for k, name in enumerate(layout.header) if name == column]
-    position = whole[0] if len(whole) == 1 else table.pick("column", column, names)
+    position = whole[0] if len(whole) == 1 else table.pick("column", column, names, values)
     if position in layout.times.values() or layout.kinds[position] not in ("number", ""):
         example = next(filter(None, layout.sample[position]), "")
         problem = f"column {column!r} holds no measurements but cells such as '{example}'"
@@ -143,10 +144,9 @@ def _own_times(table: Table, layout: Layout, position: int) -> Layout:
     if before and dates[0] < before[-1]:
         return find_layout(table, next(k for k in dates if k > before[-1]))
     used = layout.times.get("date")
-    rivals = [k for k in dates if k not in layout.times.values() and k < position]
-    if used is not None and any(
-        len(layout.sample[k][0]) >= len(layout.sample[used][0]) for k in rivals
-    ):
+    stamps = layout.sample[used] if used is not None else []
+    rivals = [layout.sample[k] for k in dates if k < position and k not in layout.times.values()]
+    if used is not None and any(s != stamps and len(s[0]) >= len(stamps[0]) for s in rivals):
         label = labels(layout.names, [used])[0]
         table.warn(f"several columns hold times, and {label!r} is used. Pass time for another.")
     return layout
@@ -157,24 +157,26 @@ def _collect(
 ) -> tuple[NDArray, list[str], NDArray, list[Row]]:
     """The stamps, value cells and line numbers of the timed rows, and the rows without a time."""
     rows = dropwhile(lambda row: row[0] < layout.first, table.rows())
-    if station:
-        wanted = list(zip(layout.stations, station, strict=True))
-        rows = (r for r in rows if all(" ".join(_cell(r[1], k).split()) == s for k, s in wanted))  # type: ignore[assignment]
     fields, lines, strays, values = [], [], [], []
     while chunk := list(islice(rows, 5000)):
-        cells = {part: [_cell(row, k) for _, row in chunk] for part, k in layout.times.items()}
+        if station:
+            owners = zip(*(_column(chunk, k) for k in layout.stations), strict=True)
+            chunk = [row for row, owner in zip(chunk, owners, strict=True) if owner == station]
+        if not chunk:
+            continue
+        cells = {part: _column(chunk, k) for part, k in layout.times.items()}
         stamps, timed = read_fields(layout, cells, len(chunk))
-        texts = [_cell(row, position) for _, row in chunk]
-        _check_widths(table, layout, list(compress(chunk, timed)))
+        dated = list(compress(chunk, timed))
+        _check_widths(table, layout, dated)
         fields.append(stamps[timed])
-        lines.append(np.array([line for line, _ in chunk])[timed])
-        values.extend(compress(texts, timed))
+        lines.append(np.array([line for line, _ in dated], dtype=int))
+        values.extend(_column(dated, position))
         strays.extend(compress(chunk, ~timed))
     return np.concatenate(fields), values, np.concatenate(lines), strays
 
 
-def _cell(cells: list[str], position: int) -> str:
-    return cells[position].strip().replace("\n", " ") if position < len(cells) else ""
+def _column(rows: list[Row], position: int) -> list[str]:
+    return tidy(cells[position] if position < len(cells) else "" for _, cells in rows)
 
 
 def _check_widths(table: Table, layout: Layout, rows: list[Row]) -> None:
@@ -205,6 +207,9 @@ def _restore_blanks(
     filled = np.full(places[-1] + 1, "", dtype=object)
     filled[places] = cells
     lines = lines[0] + spacing * np.arange(len(filled))
+    above = layout.preamble[-1][1][0] if layout.preamble else ""
+    if BLANK.fullmatch(cells[0]) or re.match(r"[^#;]*\d[.,]\d", above):
+        table.warn(f"'{cells[0]}' is taken as the first row, the one at start.", lines[0])
     if len(filled) > len(cells):
         table.warn("blank lines count as missing values.", np.delete(lines, places)[0])
     return np.zeros(len(filled), fields.dtype), filled.tolist(), lines
@@ -232,14 +237,16 @@ def _report_strays(table: Table, layout: Layout, position: int, rows: list[Row],
     above = {tuple(cells) for _, cells in layout.preamble}
     stamp = next(iter(layout.times.values()), 0)
     strays = []
-    for line, raw in rows:
-        cells = [" ".join(cell.split()) for cell in raw]
+    for (line, raw), label, value in zip(
+        rows, _column(rows, stamp), _column(rows, position), strict=True
+    ):
+        cells = tidy(raw)
         if tuple(cells) in above or not any(cells) or re.match(r"#(?!\w+[!?]|N/A)|;", cells[0]):
             continue
-        if line < last and _cell(cells, stamp) == layout.header[stamp] != "":
-            if _cell(cells, position) != layout.header[position]:
+        if line < last and label == layout.header[stamp] != "":
+            if value != layout.header[position]:
                 raise table.error("a table with other columns begins here. Split the file.", line)
-        elif line < last or cell_kind(_cell(cells, position)) == "number":
+        elif line < last or cell_kind(value) == "number":
             strays.append((line, " ".join(cells).strip()[:60]))
     if strays:
         more = f" and {len(strays) - 1} more" if len(strays) > 1 else ""

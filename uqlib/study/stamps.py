@@ -30,12 +30,16 @@ _CLOCK = (
     r"(?:[.,:](?P<fraction>\d{1,9}))?)?)? ?(?:(?P<half>[ap])\.? ?m\.?|uhr|h)?"
 )
 _ZONE = r" ?\(?(?P<zone>(?:z|utc|gmt|mes?z|[a-z]{2,3}t)? ?(?:[-+]\d\d?(?::?\d\d)?)?)\)?"
-_STAMP = re.compile(rf"{_DATE}(?:(?:[-T_:, ]{{1,3}}|(?<=\d{{8}})){_CLOCK})?{_ZONE}", re.I)
-_CLOCK_ALONE = re.compile(
+_PLAIN_CLOCK = (
     r"(?P<hour>\d{1,4})(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,9}))?)?"
-    rf"|(?= ?[ap]\.?m)) ?(?:(?P<half>[ap])\.? ?m\.?|uhr|h)?{_ZONE}",
-    re.I,
+    rf"|(?= ?[ap]\.?m)) ?(?:(?P<half>[ap])\.? ?m\.?|uhr|h)?{_ZONE}"
 )
+_FORMS = [
+    _PLAIN_CLOCK,
+    rf"{_DATE}(?:(?:[-T_:, ]{{1,3}}|(?<=\d{{8}})){_CLOCK})?(?!(?<=[ T_]\d\d)-){_ZONE}",
+    rf"{_PLAIN_CLOCK}[, ]+{_DATE}",
+    rf"[a-z]{{3}} (?P<a>{MONTH}) +(?P<b>\d\d?) {_PLAIN_CLOCK} (?P<c>\d{{4}})",
+]
 ZEROS = str.maketrans("123456789", "000000000")
 FIELDS = np.dtype(
     [("a", "i2"), ("b", "i2"), ("c", "i2"), ("order", "S1"), ("seconds", "f8"), ("zone", "i8")]
@@ -45,12 +49,8 @@ FIELDS = np.dtype(
 @lru_cache(maxsize=4096)
 def match_stamp(shape: str) -> re.Match[str] | None:
     """Match a date, a clock time or both, in a text whose digits have all been made 0."""
-    if len(shape) > 60:
-        return None
-    if found := _CLOCK_ALONE.fullmatch(shape):
-        return found
-    found = _STAMP.fullmatch(shape)
-    if not found or found["packed"]:
+    found = next(filter(None, (re.fullmatch(form, shape[:60], re.I) for form in _FORMS)), None)
+    if not found or not found.groupdict().get("a"):
         return found
     sizes = [len(found[part]) if found[part].isdigit() else 0 for part in "abc"]
     spaced = " " in shape[found.end("a") : found.start("c")] and "." not in shape
@@ -140,7 +140,10 @@ def settle_order(fields: NDArray, dayfirst: bool | None) -> list[NDArray]:
     if dayfirst is None and (fields["order"] == b"2").all():
         # A two-digit year may lead, as in 21-03-12: read as last, it would change every day.
         days = day_numbers(fields, "ymd")
-        if legal and 100 * np.ptp(days) < min(np.ptp(other) for other in legal):
+        spans = [
+            np.ptp(known) for other in legal or options if len(known := other[~np.isnan(other)])
+        ]
+        if 100 * np.ptp(days) < min(spans, default=np.inf):
             return [days]
     if len(legal) < 2 or np.array_equal(*legal):
         return options[:1]
@@ -148,7 +151,8 @@ def settle_order(fields: NDArray, dayfirst: bool | None) -> list[NDArray]:
     for days in legal:
         steps = np.abs(np.diff(days + np.nan_to_num(fields["seconds"], posinf=0) / 86400))
         changes = steps[np.diff(days) != 0]
-        leaps.append(changes.max() / np.median(steps[steps > 0]) if changes.any() else np.inf)
+        usual = np.quantile(steps[steps > 0], 0.5, method="lower") if changes.any() else np.nan
+        leaps.append(changes.max(initial=0) / usual)
     return [legal[int(np.argmin(leaps))]] if min(leaps) < 3 and max(leaps) > 20 else legal
 
 

@@ -22,6 +22,7 @@ from uqlib.study.units import SECONDS, spelling
 
 _DAY = 86400
 _SPREADSHEET_1970 = 25569
+_WORTH = {"serial": _DAY, "elapsed": _DAY, "minute": 60, "second": 1, "number": 1}
 
 
 def _floats(cells: list[str]) -> NDArray:
@@ -45,14 +46,14 @@ def read_fields(layout: Layout, cells: dict[str, list[str]], size: int) -> tuple
         if "half" in cells:
             texts = [f"{text} {half}" for text, half in zip(texts, cells["half"], strict=True)]
         if layout.kinds[layout.times["clock"]] == "date":
-            texts = [text.replace(".", ":") for text in texts]
+            texts = [text if ":" in text else text.replace(".", ":") for text in texts]
         clock = split_stamps(texts)
         fields["seconds"], fields["zone"] = clock["seconds"], clock["zone"]
     if "hour" in cells:
         fields["seconds"] = _hours(layout, _floats(cells["hour"])) * 3600
     if "yearday" in cells:
         fields["seconds"] += (_floats(cells["yearday"]) - 1) * _DAY
-    for part, seconds in [("elapsed", _DAY), ("minute", 60), ("second", 1), ("number", 1)]:
+    for part, seconds in _WORTH.items():
         if part in cells:
             fields["seconds"] += _floats(cells[part]) * seconds
     return fields, timed & ~np.isnan(fields["seconds"])
@@ -62,13 +63,13 @@ def _hours(layout: Layout, numbers: NDArray) -> NDArray:
     """Hours from a column of hours, of 1430 or 14.30 for 14:30, or of fractions of a day."""
     cells, name = layout.sample[layout.times["hour"]], layout.header[layout.times["hour"]]
     seen = _floats(cells)
-    if not name or "minute" in layout.times:
+    if "minute" in layout.times or "elapsed" in layout.times:
         return numbers
     if np.nanmax(seen) > 2400 or all(len(cell) == 6 and cell.isdigit() for cell in cells):
         return numbers // 10000 + numbers // 100 % 100 / 60 + numbers % 100 / 3600
     if np.nanmax(seen) > 24 or all(len(cell) == 4 and cell.isdigit() for cell in cells):
         return numbers // 100 + numbers % 100 / 60
-    if re.match("(?i)h(ou)?r|stunde", name):
+    if not name or re.match("(?i)h(ou)?r|stunde", name):
         return numbers
     if all(re.fullmatch(r"\d\d?\.[0-5]\d", cell) for cell in cells):
         return numbers // 1 + np.round(numbers % 1 * 100) / 60
@@ -97,13 +98,15 @@ def build_index(
         if start is not None or step is not None:
             table.warn("the rows have dates, so start and step are not used.")
         return _dates(_days(table, layout, fields, lines, dayfirst) * _DAY + seconds)
+    if "serial" in times:
+        return _dates(seconds - _SPREADSHEET_1970 * _DAY)
     if start is None:
         problem = 'the rows have times but no date. Pass start, such as "2007-10-13".'
         raise table.choice(problem, "start", [])
     origin = as_time(start, "start")
     if "elapsed" in times or seconds.max() > _DAY:
         return _dates(origin.timestamp() + seconds)
-    backwards = (np.diff(seconds) < 0).sum() > (np.diff(seconds) > 0).sum() + 1
+    backwards = np.sum(np.diff(seconds) % _DAY > _DAY / 2) > len(seconds) / 2
     forward = seconds[::-1] if backwards else seconds
     wraps = np.diff(forward) < -7200  # a lesser step back is a clock being set
     if wraps.any() and 3600 <= forward.min() < 7200 and 12 * 3600 <= forward.max() < 13 * 3600:

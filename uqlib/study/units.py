@@ -3,9 +3,9 @@
 import math
 import re
 import unicodedata
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 from uqlib.errors import InputError, suggest
 
@@ -25,7 +25,8 @@ _WORDS = {
     " per ": "/", r"[ .·*]?(s|min|h|d)\^?[-−]1$": r"/\1", r"[\s^]|\*\*": "", "^ml/d": "Ml/d",
     "^mgal": "Mgal",
 }  # fmt: skip
-_USUAL = "l/s m3/s m3/h m3/d l/min cfs gpm mgd mld m cm mm ft in mm/h mm/5min in/h".split(" ")
+_USUAL = ["l/s", "m3/s", "m3/h", "m3/d", "l/min", "cfs", "gpm", "mgd", "mld", "lps", "cms"]
+_USUAL += [*_LENGTHS, "mm/h", "mm/5min", "in/h"]
 
 
 def spelling(unit: str) -> str:
@@ -61,10 +62,8 @@ def kind(unit: str) -> str:
     return "depth" if _known(unit)[0] == "depth" else "flow"
 
 
-def convert(
-    values: ArrayLike, source: str, target: str, *, area: float | None = None
-) -> NDArray[np.float64]:
-    """Values of any shape in another unit. Equal units need not be known.
+def convert(values: Any, source: str, target: str, *, area: float | None = None) -> Any:
+    """A number, an array or a pandas Series in another unit. Equal units need not be known.
 
     `area`, in m², is needed between a runoff depth per time (``mm/5min``) and a flow.
     """
@@ -96,6 +95,11 @@ def unit_in(text: str | None) -> str | None:
     doubtful = re.search(r"(?i:(?<!,)[ _]in)$|[ _]M$|[ _]LS$", name) and not re.match(
         "(?i)depth|level|stage", name
     )
-    endings = [join.join(words[k:]) for k in range(len(words)) for join in " /"]
-    others = [] if doubtful or any("/" in part for part in brackets) else endings
+    endings = [
+        join.join(words[k:])
+        for k in range(len(words))
+        for join in " /"
+        if not (k and re.fullmatch(r"[\d.]+", words[k - 1]))  # "1000 m3/d", "at 5 m"
+    ]
+    others = [] if doubtful or any(re.fullmatch(r"\S+/\S+", b) for b in brackets) else endings
     return next((unit for unit in brackets + others if _size(unit)), None)

@@ -1,0 +1,15 @@
+import pytest
+
+from uqlib import read_series
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Read a text, saved in the given encoding, as a series."""
+
+    def run(text, saved_as="utf-8", **options):
+        path = tmp_path / "gauge.csv"
+        path.write_bytes(text.encode(saved_as))
+        return read_series(path, **options)
+
+    return run
