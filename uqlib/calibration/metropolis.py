@@ -1,0 +1,103 @@
+"""Random-walk Metropolis, tuned in warm-up and then frozen."""
+
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from uqlib.calibration.diagnostics import as_draws, check_size, convergence
+from uqlib.calibration.kernels import LANES
+from uqlib.calibration.tempering import temper
+from uqlib.calibration.walking import Walker, whole
+
+AUTOMATIC = (20_000, 60_000, 180_000)  # iterations of the attempts that the default makes
+LONGEST_WARMUP = 50_000
+
+
+def sample_metropolis(
+    posterior: Any,
+    *,
+    chains: int = 32,
+    iterations: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    keep: int = 2000,
+) -> Any:
+    """Draw from a posterior by random-walk Metropolis.
+
+    The chains start from tempered draws, so they are dispersed over every mode that matters.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        Or any object with `names`, `log_prior`, `log_likelihood` and `sample_prior`, which runs
+        uncompiled.
+    chains : int
+        Compiled chains run in groups of 16, one group to a thread.
+    iterations : int, optional
+        For each chain. The first fifth, at most 50,000, is warm-up. By default 20,000; if those
+        have not converged they become the warm-up of 60,000 more, and those of 180,000.
+    seed : int
+        The same seed gives the same draws on any number of `threads` (by default, all cores).
+    keep : int
+        The most draws to keep of each chain, evenly spaced.
+
+    Returns
+    -------
+    A tree that ArviZ reads. ``draws["posterior"][name]`` and
+    ``draws["sample_stats"]["log_posterior"]`` are (chain, draw), after warm-up.
+    """
+    chains, keep = whole("chains", chains, 1, 1024), whole("keep", keep, 1)
+    attempts = AUTOMATIC if iterations is None else (whole("iterations", iterations, 10),)
+    walker, rng = Walker(posterior, threads), np.random.default_rng(whole("seed", seed, 0))
+    running = chains if walker.packed is None else LANES * -(-chains // LANES)
+    check_size(running * min(keep, attempts[-1]) * len(walker.names), "`chains` or `keep`")
+    with threadpool_limits(1):
+        particles = max(running, int(np.clip(running * attempts[0] // 1200, 256, 2048)))
+        archive = temper(walker, particles, rng)[0].theta[0]
+        theta = archive[:running]
+        for length in attempts:
+            warmup = min(length // 5, LONGEST_WARMUP)
+            theta = _warm_up(walker, theta, archive, warmup, rng)
+            thin = -(-(length - warmup) // keep)
+            walk = walker.advance(theta, length - warmup, thin, rng)
+            attributes = {"sampler": "metropolis", "iterations": length, "warmup": warmup}
+            attributes |= {"thin": thin, "rejected_nans": walker.nans}
+            attributes |= {"acceptance": float(np.nanmean(walk.acceptance[:-1]))}
+            density = (walk.log_prior + walk.log_likelihood).T[:chains]
+            draws = as_draws(walker.names, walk.theta.swapaxes(0, 1)[:chains], density, attributes)
+            if length == attempts[-1] or chains == 1 or convergence(draws).converged:
+                break
+            theta = walk.theta[-1]
+    return draws
+
+
+def _warm_up(
+    walker: Walker, theta: np.ndarray, particles: np.ndarray, iterations: int, rng: Any
+) -> np.ndarray:
+    """Tune the proposal in windows of growing length, and return where the chains end.
+
+    The tempered particles stay in the archive, so that a jump can reach a mode that no chain is in.
+    """
+    proposal = walker.proposal
+    proposal.learn(particles)
+    for share, reshape in (
+        (2, False),
+        (2, False),
+        (12, True),
+        (24, True),
+        (50, True),
+        (5, False),
+        (5, False),
+    ):
+        if length := iterations * share // 100:
+            walk = walker.advance(theta, length, max(1, length * len(theta) // 8000), rng)
+            theta = walk.theta[-1]
+            proposal.rescale(walk.acceptance)
+            if (
+                reshape
+                and length * len(theta) >= 200 * proposal.sizes.max() * len(walker.names) ** 0.5
+            ):
+                long = length >= 30 * proposal.sizes.max()
+                proposal.learn(np.vstack([particles, *walk.theta]), walk.theta if long else None)
+    return theta

@@ -1,0 +1,147 @@
+"""Symmetric random-walk proposals, and the coordinates in which they are made."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from uqlib.calibration.kernels import IDENTITY, LOG, LOGIT
+
+Blocks = list[tuple[list[int], list[int]]]  # parameters that lead, and those that follow them
+
+JUMP_PERIOD = 8  # iterations from one jump of all parameters to the next
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Each parameter as itself, its logarithm, or the logit of its place between its bounds."""
+
+    kinds: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def fit(cls, theta: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> "Coordinates":
+        """The coordinates in which a normal distribution fits the points best.
+
+        Logarithms straighten a ridge of multipliers, and logits open up a corner of the box.
+        """
+        size = theta.shape[1]
+        with np.errstate(all="ignore"):
+            every = [cls(np.full(size, kind), lower, upper) for kind in (IDENTITY, LOG, LOGIT)]
+            points = np.hstack([one.forward(theta) for one in every])
+            parts = zip(every, np.hsplit(points, 3), strict=True)
+            stretch = np.array([one.log_jacobians(u).mean(axis=0) for one, u in parts])
+        allowed = np.isfinite(stretch) & np.isfinite(points).all(axis=0).reshape(3, size)
+        allowed[LOG] &= lower >= 0
+        covariance = np.cov(np.where(allowed.ravel(), points, 0).T)
+        covariance += np.diag(1e-12 * np.diag(covariance) + 1e-300)
+        each = np.arange(size)
+
+        def misfit(kinds: np.ndarray) -> float:
+            chosen = kinds * size + each
+            volume = np.linalg.slogdet(covariance[np.ix_(chosen, chosen)])[1] / 2
+            return volume + stretch[kinds, each].sum() + 0.005 * np.count_nonzero(kinds)
+
+        kinds = min((np.where(allowed[kind], kind, IDENTITY) for kind in range(3)), key=misfit)
+        for j in [*each, *each]:
+            options = [np.where(each == j, kind, kinds) for kind in np.flatnonzero(allowed[:, j])]
+            kinds = min(options, key=misfit, default=kinds)
+        return cls(kinds.astype(np.intp), lower, upper)
+
+    def forward(self, theta: np.ndarray) -> np.ndarray:
+        """Parameters to coordinates, both (..., parameters)."""
+        u, log, logit = theta.copy(), self.kinds == LOG, self.kinds == LOGIT
+        share = (theta[..., logit] - self.lower[logit]) / (self.upper - self.lower)[logit]
+        u[..., log] = np.log(theta[..., log])
+        u[..., logit] = special.logit(np.clip(share, 1e-300, 1 - 1e-16))
+        return u
+
+    def backward(self, u: np.ndarray) -> np.ndarray:
+        """Coordinates to parameters."""
+        theta, log, logit = u.copy(), self.kinds == LOG, self.kinds == LOGIT
+        theta[..., log] = np.exp(np.minimum(u[..., log], 700))
+        span = (self.upper - self.lower)[logit]
+        theta[..., logit] = self.lower[logit] + span * special.expit(u[..., logit])
+        return theta
+
+    def log_jacobians(self, u: np.ndarray) -> np.ndarray:
+        """log(d parameter / d coordinate), (..., parameters)."""
+        terms, logit = np.where(self.kinds == LOG, u, 0.0), self.kinds == LOGIT
+        shares = special.log_expit(u[..., logit]) + special.log_expit(-u[..., logit])
+        terms[..., logit] = np.log((self.upper - self.lower)[logit]) + shares
+        return terms
+
+
+class Proposal:
+    """Gaussian steps for each block, and now and then a jump of all parameters.
+
+    A jump is a difference of two archived points, whole (from mode to mode) or shortened (along a
+    ridge). No step depends on where a chain is, so all are symmetric and can be drawn in advance.
+
+    Attributes
+    ----------
+    moving : (blocks + 1, parameters) bool
+        What each block changes. The last block is the jump.
+    """
+
+    def __init__(self, blocks: Blocks, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.blocks, self.bounds = blocks, (lower, upper)
+        self.sizes = np.array([len(leaders) for leaders, _ in blocks])
+        self.scales = 2.2 / np.sqrt(self.sizes)
+        self.moving = np.ones((len(blocks) + 1, len(lower)), bool)
+        for row, (leaders, followers) in zip(self.moving, blocks, strict=False):
+            row[:] = np.isin(np.arange(len(lower)), leaders + followers)
+
+    def learn(self, archive: np.ndarray, chains: np.ndarray | None = None) -> None:
+        """Take coordinates and shape from `archive`, (points, parameters).
+
+        Given `chains`, (draws, chains, parameters), the shape is the spread within them, which
+        leaves out the distance between modes.
+        """
+        self.coordinates = Coordinates.fit(archive, *self.bounds)
+        self.archive = self.coordinates.forward(archive)
+        spread = self.archive - self.archive.mean(axis=0)
+        covariance = spread.T @ spread / len(spread)
+        if chains is not None:
+            u = self.coordinates.forward(chains)
+            spread = (u - u.mean(axis=0)).reshape(-1, u.shape[2])
+            covariance = 1e-4 * covariance + spread.T @ spread / len(spread)
+        sd = np.sqrt(np.diag(covariance)) + 1e-13 * np.abs(self.archive).mean(axis=0) + 1e-150
+        precision = np.linalg.inv(covariance / np.outer(sd, sd) + 1e-10 * np.eye(len(sd)))
+        self.roots = []
+        for leaders, followers in self.blocks:
+            both = leaders + followers
+            given_rest = np.linalg.inv(precision[np.ix_(both, both)])
+            root = np.zeros((len(sd), len(leaders)))
+            root[both] = np.linalg.cholesky((given_rest + given_rest.T) / 2)[:, : len(leaders)]
+            self.roots.append(sd[:, None] * root)
+
+    def rescale(self, acceptance: np.ndarray) -> None:
+        """Move each block's step length toward the best acceptance rate for its size."""
+        target, rate = 0.23 + 0.2 / self.sizes, np.clip(acceptance[:-1], 1e-4, 0.9)
+        change = special.ndtri(target / 2) / special.ndtri(rate / 2)
+        self.scales = self.scales * np.where(np.isnan(rate), 1, np.clip(change, 0.25, 2))
+
+    def plan(self, iterations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The block of each step in these iterations, and the last step of each iteration.
+
+        A block that is far smaller than the first mixes faster, and sits out some iterations.
+        """
+        periods = np.r_[np.clip(self.sizes[0] // self.sizes, 1, 3), JUMP_PERIOD]
+        due = iterations[:, None] % periods == 0
+        return np.nonzero(due)[1], np.cumsum(due.sum(axis=1)) - 1
+
+    def draw(self, plan: np.ndarray, groups: int, lanes: int, rng: Any) -> np.ndarray:
+        """The steps of a plan, (groups, steps, parameters, lanes)."""
+        steps = np.empty((groups, len(plan), self.archive.shape[1], lanes))
+        for block, (root, scale) in enumerate(zip(self.roots, self.scales, strict=True)):
+            (due,) = np.nonzero(plan == block)
+            normal = rng.standard_normal((groups, len(due), root.shape[1] + 1, lanes))
+            steps[:, due] = (scale * root) @ (normal[:, :, 1:] * np.exp(0.3 * normal[:, :, :1]))
+        (due,) = np.nonzero(plan == len(self.blocks))
+        ends = self.archive[rng.integers(len(self.archive), size=(2, groups, len(due), lanes))]
+        length = np.minimum(np.exp(rng.uniform(-3, 3, (groups, len(due), lanes, 1))), 1)
+        steps[:, due] = (length * (ends[0] - ends[1])).swapaxes(2, 3)
+        return steps

@@ -1,0 +1,93 @@
+"""Scores of one simulated series, (times,), or of an ensemble, (members, times).
+
+Steps where `observed` is NaN are skipped, and a score that is undefined is NaN.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from uqlib.errors import InputError
+
+
+def _measured(observed: Any, other: Any, ndim: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    observed, other = np.asarray(observed, float), np.asarray(other, float)
+    if other.ndim != ndim or other.shape[-1:] != observed.shape:
+        raise InputError(
+            f"Measurements of shape {observed.shape} cannot score {other.shape}: give (times,) "
+            f"and {'(times,)' if ndim == 1 else '(members, times)'}."
+        )
+    seen = ~np.isnan(observed)
+    if not (seen.any() and other.size):
+        return np.full(1, np.nan), np.full((1,) * ndim, np.nan)
+    return observed[seen], other[..., seen]
+
+
+def _ratio(top: float, bottom: float) -> float:
+    return float(top / bottom) if bottom else np.nan
+
+
+def _band(ensemble: np.ndarray, level: float) -> np.ndarray:
+    if not 0 < level < 1:
+        raise InputError(f"The level must lie between 0 and 1, such as 0.9, not {level}.")
+    return np.quantile(ensemble, [(1 - level) / 2, (1 + level) / 2], axis=0)
+
+
+def nse(observed: Any, simulated: Any) -> float:
+    """Nash-Sutcliffe efficiency: 1 is perfect, and 0 no better than the measured mean."""
+    observed, simulated = _measured(observed, simulated)
+    return 1 - _ratio(np.mean((simulated - observed) ** 2), np.var(observed - observed[0]))
+
+
+def kge(observed: Any, simulated: Any) -> float:
+    """Kling-Gupta efficiency (Gupta et al. 2009), from correlation, spread and mean."""
+    observed, simulated = _measured(observed, simulated)
+    sd, simulated_sd = np.std(observed - observed[0]), np.std(simulated - simulated[0])
+    covariance = np.mean((observed - observed.mean()) * (simulated - simulated.mean()))
+    parts = _ratio(covariance, sd * simulated_sd), _ratio(simulated_sd, sd)
+    return 1 - float(np.linalg.norm(np.r_[parts, _ratio(simulated.sum(), observed.sum())] - 1))
+
+
+def peak_error(observed: Any, simulated: Any) -> float:
+    """The simulated peak's excess over the measured one, as a fraction of it."""
+    observed, simulated = _measured(observed, simulated)
+    return _ratio(simulated.max() - observed.max(), abs(observed.max()))
+
+
+def volume_error(observed: Any, simulated: Any) -> float:
+    """The simulated volume's excess over the measured one, as a fraction; steps count equally."""
+    observed, simulated = _measured(observed, simulated)
+    return _ratio(simulated.sum() - observed.sum(), abs(observed.sum()))
+
+
+def peak_time_error(observed: Any, simulated: Any, times: Any) -> float:
+    """How much later the simulated peak comes, in the unit of `times`; minutes for dates."""
+    times = np.asarray(times)
+    if times.dtype.kind in "mM":
+        times = (times - times[:1]) / np.timedelta64(1, "m")
+    _, times = _measured(observed, times)
+    observed, simulated = _measured(observed, simulated)
+    if not (np.ptp(observed) > 0 and np.ptp(simulated) > 0):
+        return np.nan
+    return float(times[simulated.argmax()] - times[observed.argmax()])
+
+
+def coverage(observed: Any, ensemble: Any, level: float = 0.9) -> float:
+    """The fraction of measurements inside the ensemble's central band, its edges included."""
+    observed, ensemble = _measured(observed, ensemble, 2)
+    low, high = _band(ensemble, level)
+    return np.nan if np.isnan(low).any() else float(np.mean((low <= observed) & (observed <= high)))
+
+
+def band_width(ensemble: Any, level: float = 0.9) -> float:
+    """The central band's mean width, in the series' unit."""
+    low, high = _band(_measured(np.zeros(np.shape(ensemble)[-1]), ensemble, 2)[1], level)
+    return float(np.mean(high - low))
+
+
+def crps(observed: Any, ensemble: Any) -> float:
+    """The ensemble's mean continuous ranked probability score, in the series' unit; 0 is best."""
+    observed, ensemble = _measured(observed, ensemble, 2)
+    members = len(ensemble)
+    half_spread = (2 * np.arange(members) + 1 - members) @ np.sort(ensemble, axis=0) / members**2
+    return float(np.mean(np.abs(ensemble - observed).mean(axis=0) - half_spread))
