@@ -34,20 +34,24 @@ class Kernel:
         factors[:, 0] = 1
         return factors
 
-    def invert(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """The covariance's two parts (signal, nugget), its inverse and its log determinant."""
+    def _invert(self, theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The covariance's signal and nugget, its inverse, log determinant and solution for `z`."""
         runs = len(self.crowding)
         signal = np.ones((runs, runs))
         for polynomials, variances in zip(self.table, self.variances(theta), strict=True):
             signal *= (polynomials * variances) @ polynomials.T
         nugget = np.exp(theta[-2] + theta[-1] * self.crowding)
-        covariance = signal.copy()
-        covariance.flat[:: runs + 1] += nugget + 1e-14 * runs * signal.diagonal()
-        lower = lapack.dpotrf(covariance.T, lower=1, overwrite_a=1)[0]
+        for rounding in 10.0 ** np.arange(-15, 0, 2):
+            covariance = signal.copy()
+            covariance.flat[:: runs + 1] += nugget + rounding * runs * signal.diagonal()
+            lower, failed = lapack.dpotrf(covariance.T, lower=1, overwrite_a=1)
+            if not failed:
+                break
         log_determinant = 2 * np.log(lower.diagonal()).sum()
+        weights = lapack.dpotrs(lower, z, lower=1)[0]  # the inverse would lose too many digits
         half = lapack.dpotri(lower, lower=1, overwrite_c=1)[0]
         half.flat[:: runs + 1] /= 2
-        return signal, nugget, half + half.T, log_determinant
+        return signal, nugget, half + half.T, log_determinant, weights
 
     def evidence(self, theta: np.ndarray, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The log marginal likelihood of the columns of `z`, each at its best scale.
@@ -56,8 +60,7 @@ class Kernel:
         stands in for the Hessian at next to no cost.
         """
         (runs, columns), inputs = z.shape, len(self.table)
-        signal, nugget, inverse, log_determinant = self.invert(theta)
-        weights = inverse @ z
+        signal, nugget, inverse, log_determinant, weights = self._invert(theta, z)
         scales = np.sqrt((weights * z).sum(axis=0) / runs)
         weights /= scales
         variances = self.variances(theta)
@@ -109,6 +112,5 @@ class Kernel:
 
     def solve(self, theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
         """The runs' weights, the fitted values and the leave-one-out residuals, shaped as `z`."""
-        signal, _, inverse, _ = self.invert(theta)
-        weights = inverse @ z
+        signal, _, inverse, _, weights = self._invert(theta, z)
         return weights, signal @ weights, weights / inverse.diagonal()[:, None]

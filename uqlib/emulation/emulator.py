@@ -175,14 +175,14 @@ class Emulator(RegressorMixin, BaseEstimator):
         for rival in rivals:
             if np.vdot(residuals, residuals) > np.vdot(rival.residuals, rival.residuals):
                 return []
-            if len(vectors) > 1:
-                (first,) = lar.fit_lar(basis, x, scores[:, :1] / sizes[0], *settings)
-                if np.mean(first.residuals**2) * len(x) > rival.table["loo_error"][0]:
-                    return []
+            (first,) = lar.fit_lar(basis, x, scores[:, :1] / sizes[0], *settings)
+            if first.error > rival.table["loo_error"][0]:
+                return []
         fits = lar.fit_lar(basis, x, scores / sizes, *settings)
         terms, coefficients = lar.gather(fits, x.shape[1])
         expansion = Expansion(basis, terms, coefficients * sizes, vectors, components.mean)
-        residuals += (np.reshape([f.residuals for f in fits], (-1, len(x))).T * sizes) @ vectors
+        left_out = np.reshape([fit.residuals for fit in fits], (-1, len(x))).T * sizes
+        residuals += (left_out * lar.optimism(basis, x, scores / sizes, *settings)) @ vectors
         rows = [(f.error, len(f.terms), f.candidates, int(f.terms.sum(axis=1).max())) for f in fits]
         return [_Fit("lar", expansion, residuals, _table(rows))]
 

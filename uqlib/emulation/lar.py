@@ -99,7 +99,7 @@ def fit_lar(
     if max_degree:
         searched = truncation.truncated(inputs, degree, hyperbolic)
     else:
-        searched = truncation.largest_within(inputs, degree, hyperbolic, 4000)
+        searched = truncation.largest_within(inputs, degree, hyperbolic, 2000)
     table = basis.univariate(x, degree)
     columns = outputs.T * emphasis
     best: dict[int, Regression] = {}
@@ -115,29 +115,49 @@ def fit_lar(
             order, upper = rank_terms(gram, moments[i], steps)
             errors, coefficients, left_out = nested_errors(values[order], upper, columns[i])
             size = len(coefficients)
-            new = errors[size - 1] / columns[i].var(ddof=1)
+            new = errors[size - 1] / (columns[i].var(ddof=1) + 1e-300)
             if new < error:
                 left_out *= np.sqrt(errors[size - 1] / (np.mean(left_out**2) + 1e-300)) / emphasis
                 terms = offered[order[:size]]
                 best[i] = Regression(terms, coefficients, left_out, new, len(offered))
-            gain = GAIN if size > 100 else 0.9
+            gain = 0.7 if size > 100 else 0.9
             patience[i] = 2 if new < gain * error else patience[i] - 1 - (size > 100)
             patience[i] *= new > 10 * _EXACT
         unfinished = [best[i] for i in np.flatnonzero(patience > 0)]
         if not unfinished:
             break
-        used, importance = _importance(unfinished)
-        count = int(WIDEN * len(used)) + 30 * (3 - patience[patience > 0].min())
-        room = _MAX_OFFERED - len(base)
-        used, importance = used[: room * 2 // 3], importance[: room * 2 // 3]
-        asked = _asked_for(table, searched, np.array([f.residuals * emphasis for f in unfinished]))
-        near = truncation.neighbours(used, importance, count, degree, hyperbolic)
-        offered = truncation.union(base, used, asked, near)[:_MAX_OFFERED]
+        used, importance = (part[: _MAX_OFFERED * 2 // 3] for part in _importance(unfinished))
+        count = (len(used) + 30) * (1 if patience.max() == 2 else 2)
+        near = truncation.neighbours(used, importance, min(20 * count, 8000), degree, hyperbolic)
+        residuals = np.array([fit.residuals * emphasis for fit in unfinished])
+        asked = _asked_for(table, truncation.union(near, searched), residuals)
+        offered = truncation.union(base, used, asked, near[:count])[:_MAX_OFFERED]
     return [best[i] for i in range(len(columns))]
 
 
-GAIN = 0.7
-WIDEN = 2
+def optimism(
+    basis: Basis,
+    x: np.ndarray,
+    outputs: np.ndarray,
+    max_degree: int | None,
+    hyperbolic: float,
+    emphasis: np.ndarray,
+) -> np.ndarray:
+    """By what factor the residuals of `fit_lar` understate each output's error at new points.
+
+    A run that is left out has still helped to choose the terms. So the whole search is repeated
+    without a quarter of the runs, and its claim is set against its error on them.
+    """
+    folds = np.random.default_rng(0).permutation(len(x)) % 4
+    claimed, found = np.full((2, outputs.shape[1]), _EXACT * outputs.var(axis=0))
+    for fold in range(min(4, 1 + 100 * 4 // (len(x) + 1))):
+        held, used = folds == fold, folds != fold
+        fits = fit_lar(basis, x[used], outputs[used], max_degree, hyperbolic, emphasis[used])
+        terms, coefficients = gather(fits, x.shape[1])
+        errors = outputs[held] - basis.evaluate(x[held], terms) @ coefficients
+        found += emphasis[held] ** 2 @ errors**2 / held.sum()
+        claimed += [np.mean((fit.residuals * emphasis[used]) ** 2) for fit in fits]
+    return np.sqrt(found / claimed).clip(1, 4)
 
 
 def gather(fits: list[Regression], inputs: int) -> tuple[np.ndarray, np.ndarray]:
