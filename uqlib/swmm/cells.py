@@ -27,7 +27,7 @@ _LIMITS: dict[tuple[str, str], dict[int, tuple[float, float]]] = {
     ("AQUIFERS", ""): dict.fromkeys((1, 2, 3, 7, 12), _FRACTION),
 }
 _RAIN_RECORD = re.compile(
-    r"^[ \t]*([^\s;]+)(?:[ \t]+\d+){5}[ \t]+(\d*\.?\d+(?:[eE][-+]?\d+)?)", re.M
+    r"^[ \t]*([^\s;]+)(?:[ \t]+\d+){5}[ \t]+(\d*\.?\d+(?:[eE][-+]?\d+)?)", re.M | re.ASCII
 )
 
 
@@ -46,7 +46,7 @@ class Cell(NamedTuple):
 
 
 def infiltration_method(model: Model, row: Row) -> str:
-    """ "HORTON", "GREEN_AMPT" or "CURVE_NUMBER". A row's last token may override the option."""
+    """The family of a row's method, which its last token may set in place of the option."""
     words = (row.word(len(row.tokens) - 1), model.option("INFILTRATION"), "HORTON")
     methods = ("HORTON", "GREEN_AMPT", "CURVE_NUMBER")
     return next(m for w in words for m in methods if w.removeprefix("MODIFIED_").startswith(m))
@@ -126,15 +126,20 @@ def series_entries(model: Model) -> Iterator[tuple[str, Path | None, Row, int, b
                 position = len(row.tokens) if file else position + dated + 2
 
 
+def series_cells(model: Model, wanted: set[str]) -> Iterator[Cell]:
+    """The values other than zero of some time series, wherever in a line or a file they stand."""
+    for name, file, row, time, _ in series_entries(model):
+        if txt.upper(name) in wanted and (value := row.number(time + 1)):
+            yield Cell(file, *row.span(time + 1), value, "TIMESERIES", name, time + 1)
+
+
 def rain_cells(model: Model) -> Iterator[tuple[str, list[Cell] | InputError]]:
     """Each rain gage in use, and its records other than zero, or why they cannot be scaled."""
     used = {row.word(1) for row in model.rows("SUBCATCHMENTS", "HYDROGRAPHS")}
     gages = [row for row in model.rows("RAINGAGES") if row.word(0) in used]
     series: dict[str, list[Cell]] = {gage.word(5): [] for gage in gages}
-    for name, file, row, time, _ in series_entries(model):
-        if txt.upper(name) in series and (value := row.number(time + 1)):
-            cell = Cell(file, *row.span(time + 1), value, "TIMESERIES", name, time + 1)
-            series[txt.upper(name)].append(cell)
+    for cell in series_cells(model, set(series)):
+        series[txt.upper(cell.owner)].append(cell)
     files = {ref.row.start: ref.source for ref in model.references}
     for gage in gages:
         if not gage.word(4).startswith("FILE"):

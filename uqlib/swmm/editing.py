@@ -82,7 +82,7 @@ class Draft:
             moments |= {"START": start, "REPORT_START": start}
             self._date_series()
             self._shift_clocks(start)
-        elif end != model.end and model.report_start > start:
+        elif model.report_start + model.report_step >= end:
             moments["REPORT_START"] = start
         for which, moment in moments.items():
             self.set_option(f"{which}_DATE", f"{moment:%m/%d/%Y}")

@@ -19,6 +19,7 @@ KINDS = {
     "subcatchment": ("SUBCATCHMENTS",),
 }
 _FLOW_UNITS = {"CFS": "cfs", "GPM": "gpm", "MGD": "mgd", "CMS": "m3/s", "LPS": "l/s", "MLD": "mld"}
+_NUMERIC = (("SUBCATCHMENTS", 3, 6), ("SUBAREAS", 1, 5), ("INFILTRATION", 1, 3), ("CONDUITS", 3, 4))
 Point = tuple[float, float]
 
 
@@ -77,6 +78,7 @@ class Model:
             )
         self._read_options()
         self._read_files()
+        self._refuse_nan()
 
     @classmethod
     def read(cls, path: str | Path) -> "Model":
@@ -208,6 +210,13 @@ class Model:
         )
         metric = self.flow_unit in ("m3/s", "l/s", "mld")
         self.length_unit, self.rain_unit = ("m", "mm/h") if metric else ("ft", "in/h")
+
+    def _refuse_nan(self) -> None:
+        """Scripts write "nan" for a gap, and the engine may turn it into plausible flows."""
+        for section, first, last in _NUMERIC:
+            for row in self.rows(section):
+                if "nan" in map(str.lower, row.tokens[first : last + 1]):
+                    raise InputError(f"{self.place(row.start)}: replace 'nan' with a number.")
 
     def _named_files(self) -> Iterator[tuple[Row, int, str]]:
         collated = False  # a rainfall interface file stands in for the gages' files

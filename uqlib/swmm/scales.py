@@ -158,8 +158,10 @@ def _candidates(model: Model, scale: Scale) -> Iterable[tuple[str, list[Cell] | 
     else:
         source = NAMED[scale.scales] if scale.scales else scale
         section, words = str(source.section), (scale.where or {}).items()
-        rows = [r for r in model.rows(section) if all(_fits(r.word(at), w) for at, w in words)]
+        rows = [r for r in model.rows(section) if all(_fits(r.token(at), w) for at, w in words)]
         cells = where_is.field_cells(model, section, rows, *np.ravel(source.field).tolist())
+        if section == "TIMESERIES":  # dates come and go, so a position would miss some values
+            cells = where_is.series_cells(model, {row.word(0) for row in rows})
     return ((cell.owner, [cell]) for cell in cells)
 
 
@@ -175,7 +177,7 @@ def selected(model: Model, scale: Scale) -> list[Cell]:
             f"Parameter '{scale.name}' cannot act, since {model.name} reads its RDII from a file. "
             "Remove the line USE RDII."
         )
-    tagged = {row.word(1) for row in _tags(model, scale) if _fits(row.word(2), scale.tag or "")}
+    tagged = {row.word(1) for row in _tags(model, scale) if _fits(row.token(2), scale.tag or "")}
     chosen: dict[tuple[Any, int], Cell] = {}
     others: dict[tuple[Any, int], str] = {}
     for user, cells in _candidates(model, scale):
@@ -246,8 +248,10 @@ def acting(model: Model) -> list[str]:
     paved = land & owners["imperviousness"]
     green = {row.word(0) for row in rows if (row.number(4) or 0) < 100}
     storing = {row.word(0) for row in model.rows("SUBAREAS") if (row.number(5) or 0) < 100}
+    delaying = paved & owners["impervious_roughness"] | green & owners["pervious_roughness"]
     needs = {
-        **dict.fromkeys(("imperviousness", "width", "slope"), land),
+        "imperviousness": land,
+        **dict.fromkeys(("width", "slope"), delaying),
         **dict.fromkeys(("pervious_storage", "pervious_roughness", *_INFILTRATION), green),
         "impervious_roughness": paved,
         "impervious_storage": paved & storing,

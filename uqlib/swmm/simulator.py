@@ -24,8 +24,8 @@ from uqlib.swmm.model import Model
 from uqlib.swmm.output import messages, read_output
 from uqlib.swmm.scales import Scale
 
-# Out of memory, or a file of the engine's own that it cannot open or write: not the run's fault.
-_MACHINE_ERRORS = re.compile(r"ERROR (101|303|305|307|309|311|313|341)\b")
+# Out of memory, or a file in the run's folder that cannot be opened or written.
+_MACHINE_ERRORS = re.compile(r"ERROR (101|30[3579]|31[137]|33[17]|34[13]|351|361)\b")
 _SPARE_BYTES = 32 * 2**20
 
 
@@ -107,6 +107,13 @@ class SwmmSimulator:
                 f"{model.name}: its hot start, meant for {model.start}, is applied at "
                 f'{self.start}. To start cold, write hotstart = "ignore" in the study file.'
             )
+        if hotstart == "use" and model.uses("HOTSTART"):
+            self.notes += [
+                f"{model.name}: the hot start restores the soil's state, which can mute "
+                f"'{scale.name}'. A simulated warm-up would not."
+                for scale in scales
+                if scale.scales in ("curve_number", "infiltration_rate")
+            ]
         self.places = {}
         self.units = {"~rain": model.rain_unit, "~flooding": model.flow_unit}
         for gauge in gauges:
@@ -237,7 +244,7 @@ class SwmmSimulator:
         # A failure is stored for good, so first rule out the machine. This write raises if it can.
         (folder / "probe").write_bytes(bytes(2**20))
         reason = " ".join(errors[:5]) or f"SWMM stopped with exit code {code}: {printed}"
-        if _MACHINE_ERRORS.search(reason) or (code in (0, 1) and not errors):
+        if _MACHINE_ERRORS.search(reason) or (code in (0, 1, 2) and not errors):
             raise OSError(f"SWMM could not run in {folder.parent}. {reason}")
         for copy, original in self._originals.items():
             reason = re.sub(rf"\S*{copy}", original.replace("\\", "/"), reason)

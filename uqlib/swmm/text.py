@@ -37,13 +37,17 @@ class Row(NamedTuple):
     text: str
     tokens: list[str]
 
+    def token(self, position: int) -> str:
+        """A token as written, or "" if the row is shorter."""
+        return self.tokens[position] if position < len(self.tokens) else ""
+
     def word(self, position: int) -> str:
-        """A token as the engine compares it, or "" if the row is shorter."""
-        return upper(self.tokens[position]) if position < len(self.tokens) else ""
+        """A token as the engine compares it."""
+        return upper(self.token(position))
 
     def number(self, position: int) -> float | None:
         """A token's value, or None if it is absent or not a number."""
-        token = self.tokens[position] if position < len(self.tokens) else ""
+        token = self.token(position)
         return float(token) if _NUMBER.fullmatch(token) else None
 
     def span(self, position: int) -> tuple[int, int]:
