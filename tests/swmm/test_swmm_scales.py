@@ -169,6 +169,7 @@ def test_every_offered_parameter_acts_over_its_whole_range(small):
         {"80.0": "100", "20.0": "100", " 25 ": " 0 "},
         {"80.0": "0", "20.0": "0"},
         {"0.015 0.2 1.5": "0 0 0"},
+        {"0.015 0.2 1.5 4": "0 0 0 0", HORTON: "0 0 0 0 0"},
     ],
 )
 def test_acting_agrees_with_the_engine(small, changes):

@@ -249,8 +249,9 @@ def acting(model: Model) -> list[str]:
     green = {row.word(0) for row in rows if (row.number(4) or 0) < 100}
     storing = {row.word(0) for row in model.rows("SUBAREAS") if (row.number(5) or 0) < 100}
     delaying = paved & owners["impervious_roughness"] | green & owners["pervious_roughness"]
+    surfaces = [name for name in NAMED if "pervious_" in name or name in _INFILTRATION]
     needs = {
-        "imperviousness": land,
+        "imperviousness": land & set().union(*(owners[name] for name in surfaces)),
         **dict.fromkeys(("width", "slope"), delaying),
         **dict.fromkeys(("pervious_storage", "pervious_roughness", *_INFILTRATION), green),
         "impervious_roughness": paved,
