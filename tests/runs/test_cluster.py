@@ -1,7 +1,8 @@
-"""A real scheduler and two real workers, on the loopback interface."""
+"""A real scheduler and real workers, on the loopback interface."""
 
 import json
 import os
+import signal
 import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +21,8 @@ QUIET = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.
 def cluster(python, until, tmp_path):
     """The scheduler's process and address, and a way to add a worker."""
     pytest.importorskip("distributed")
+    if sys.platform == "win32":
+        pytest.skip("uses POSIX signals")
     notice = tmp_path / "scheduler.json"
     options = {"cwd": tmp_path, "env": os.environ | {"TMPDIR": str(tmp_path)}}
     arguments = ("--port", 0, "--scheduler-file", notice)
@@ -30,8 +33,8 @@ def cluster(python, until, tmp_path):
     return scheduler, address, lambda: python(*worker, **options)
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_local_results(
-    cluster, function, user, design, store, tmp_path, until, alive
+def test_a_cluster_that_loses_workers_gives_the_local_results(
+    cluster, function, user, design, store, tmp_path, until, alive, monkeypatch
 ):
     scheduler, address, add_worker = cluster
     log, gate = tmp_path / "log", tmp_path / "gate"
@@ -60,15 +63,20 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(
             until(lambda: len(started()) == 2)
             workers[0].kill()
             until(lambda: sum(map(alive, started())) == 1)
+            workers.append(add_worker())
+            until(lambda: len(started()) == 3)
+            workers[1].send_signal(signal.SIGINT)  # it leaves politely, in the middle of a run
+            until(lambda: sum(map(alive, started())) == 1)
             gate.touch()
             remote = study.result(90)
-            assert remote.new == 16 and len(started()) == 17
+            assert remote.new == 16 and len(started()) == 18
 
             local = run_batch(simulator, design(16), RunStore(tmp_path / "local"))
             assert remote.reasons == local.reasons and not local.ok.all()
             assert remote.keys == local.keys
             assert remote.matrix("output").equals(local.matrix("output"))
 
+            monkeypatch.setattr(executors, "CONNECT_SECONDS", 5)
             gate.unlink()
             log.write_bytes(b"")
             study = thread.submit(run_batch, simulator, design(20), store, scheduler=address)

@@ -119,6 +119,8 @@ def test_netcdf(tmp_path, engine):
         ("# made by solve 2\n# t q\n  0.0  1.0\n# half way\n  5.0e-01  2.5e-01\n", "q"),
         ("# made by a solver\n0 1\n0.5 0.25", "output"),
         ("Solver output\nt  q\n0.0D+00 0.1D+01\n0.5D+00 0.25D+00\n", "q"),
+        ("q,time,remark\n1,0,fine\n0.25,0.5,\n", "q"),
+        ("x,T\n0,1\n0.5,0.25\n", "T"),
         (",q\n0.0,1.0\n0.5,0.25\n", "q"),
     ],
 )
@@ -132,3 +134,9 @@ def test_a_programs_dates(table, row):
     days = ["2020-01-02", "2020-01-03"]
     series = read_output(table("\n".join(map(row.format, days))))["output"]
     assert series.to_dict() == {pd.Timestamp(f"{day} 06:00"): 2 for day in days}
+
+
+@pytest.mark.parametrize("row", ["nan,1", ",1", "about 0,1", "0,1,2"])
+def test_a_spoilt_first_row_is_not_skipped(table, row):
+    with pytest.raises(InputError, match=r"t.csv, line [12]"):
+        read_output(table(f"t,q\n{row}\n1,2\n2,3\n"))

@@ -2,8 +2,8 @@
 
 import re
 from array import array
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 
@@ -13,11 +13,12 @@ import pandas as pd
 from uqlib.errors import InputError, suggest
 from uqlib.study.cells import HEAD, Row, Table
 
+TIME = re.compile(r"(t|(?i:time|date|date.?time|timestamp))(\s*[\[(].*[\])])?")
 _MISSING = re.compile(r"[-?.]?|#?n/?a|null|none|failed", re.IGNORECASE)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?)?")
 _COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_FORTRAN = re.compile(r"([-+]?\d*\.\d*)[dD]?([-+]\d{2,3})")
+_FORTRAN = re.compile(r"([-+]?\d*\.\d+)[dD]?([-+]\d{2,3})")  # 0.1D+01, or 0.1-100
 
 
 def parse_dates(texts: Sequence[str]) -> pd.Index:
@@ -30,14 +31,18 @@ class Columns:
     """The cells under a header, which is the row that has all of `required`, if any are given."""
 
     def __init__(self, path: Path, required: Sequence[str] = ()) -> None:
-        self.path, self._table = path, Table(path, None, None)
-        if not self._table.separator:  # it saw one column, as a logger may write, but we cannot use
-            last = "".join(row[0] for _, row in list(islice(self._table.rows(), 20))[-1:])
+        self.path, self._table = path, Table(path, None, None, None)
+        first = [row for _, row in islice(self._table.rows(), 20)]
+        if {len(row) for row in first} == {1}:  # a logger may write one column; a program may not
+            last = first[-1][0]
             self._table.separator = next((mark for mark in "\t;," if mark in last), " ")
         rows = self._rows()
         head = list(islice(rows, HEAD))
         start, self.names = self._header(head, required)
         width = len(self.names)
+        for name, count in Counter(filter(None, self.names)).items():
+            if count > 1:
+                raise self._table.error(f"two columns are headed '{name}'. Rename one.")
         values, codes, self._lines = array("d"), array("i"), array("q")
         texts: dict[str, int] = {}  # cells that are no plain numbers; their codes count from 1
         self._dotted = False
@@ -81,44 +86,35 @@ class Columns:
 
     def _header(self, head: list[Row], required: Sequence[str]) -> tuple[int, list[str]]:
         """Where the data begin in `head`, and the headings."""
-        titles = [
-            [*row[1:]] if row[0] == "#" else [row[0].lstrip("# "), *row[1:]] for _, row in head
-        ]
+        rows = [row[1:] if row[0] == "#" else [row[0].lstrip("# "), *row[1:]] for _, row in head]
         if required:
             wanted = {name.casefold() for name in required}
-            names = max(titles, key=lambda row: len(wanted & {*map(str.casefold, row)}), default=[])
-            start = titles.index(names) + 1 if head else 0
-        else:
-            data = (i for i, (_, row) in enumerate(head) if re.match(r"[-+]?[.,]?\d", row[0]))
-            if (start := next(data, -1)) < 0:
-                raise self._table.error("no row begins with a time: a number, or an ISO date.")
-            width = max(len(row) for _, row in head[start:] if not row[0].startswith("#"))
-            above = sorted(
-                range(start), key=lambda i: -i if head[i][1][0][:1] == "#" else i - HEAD * 2
-            )
-            fitting = [titles[i] for i in above if len(titles[i]) >= width and all(titles[i][1:])]
-            if not fitting and any(len(row) > 1 and row[0][:1] != "#" for _, row in head[:start]):
-                raise self._table.error(
-                    f"each of the {width} columns needs a heading.", head[start - 1][0]
-                )
-            plain = ["time", *(f"output{i if width > 2 else ''}" for i in range(1, width))]
-            exact = [row for row in fitting if len(row) == width]
-            names = (exact or [row for row in fitting if self._table.separator != " "] or [plain])[
-                0
-            ]
-        if len(set(filter(None, names))) < sum(map(bool, names)):
-            repeated = pd.Series([name for name in names if name]).mode()[0]
-            raise self._table.error(f"two columns are headed '{repeated}'. Rename one.")
-        return start, names
+            names = max(rows, key=lambda row: len(wanted & {*map(str.casefold, row)}), default=[])
+            return rows.index(names) + 1 if rows else 0, names
+        data = [i for i, (_, row) in enumerate(head) if re.match(r"[-+]?[.,]?\d", row[0])]
+        if not data:
+            raise self._table.error("no row begins with a time: a number, or an ISO date.")
+        start, width = data[0], max(len(rows[i]) for i in data)
+        spaced = self._table.separator == " "  # then a title has many cells, too
+        fitting = [row for row in rows[:start] if len(row) >= width and all(row[1:])]
+        fitting = [row for row in fitting if len(row) == width or not spaced]
+        if fitting:
+            names = next((row for row in fitting if TIME.fullmatch(row[0])), fitting[0])
+            below = range(rows.index(names) + 1, start)  # units, or data with a spoilt time
+            return next(
+                (i for i in below if re.match(r"[-+]?[\d.,]+(?!/)", rows[i][-1])), start
+            ), names
+        for line, row in reversed(head[:start]):
+            if len(row) > 1 and not row[0].startswith("#"):
+                raise self._table.error(f"each of the {width} columns needs a heading.", line)
+        return start, ["time", *(f"output{i if width > 2 else ''}" for i in range(1, width))]
 
     @staticmethod
     def _number(text: str, decimal_comma: bool) -> float:
-        with suppress(ValueError):
-            if decimal_comma and _COMMA.fullmatch(text):
-                return float(text.replace(",", "."))
-            if found := _FORTRAN.fullmatch(text):
-                return float("e".join(found.groups()))
-        return np.nan
+        if decimal_comma and _COMMA.fullmatch(text):
+            return float(text.replace(",", "."))
+        found = _FORTRAN.fullmatch(text)
+        return float("e".join(found.groups())) if found else np.nan
 
     def find(self, name: str) -> int:
         """The column with this heading, in any case if there is no doubt."""
@@ -139,32 +135,26 @@ class Columns:
         """A whole number for each row, the same where the cells are the same."""
         return pd.factorize(np.nan_to_num(self._values[:, column]) + 1j * self._codes[:, column])[0]
 
-    def has_numbers(self, column: int) -> bool:
-        """Whether a column is meant to be numbers, rather than remarks or nothing."""
-        texts = (self._texts[code] for code in np.unique(self._codes[:, column]) if code)
-        numeric = any(re.fullmatch(r"[-+]?[\d.,' ]*\d(e[-+]?\d+)?", t, re.I) for t in texts)
-        return numeric or not np.isnan(self._read([column])).all()
-
-    def _read(self, columns: list[int]) -> np.ndarray:
-        codes = self._codes[:, columns]
-        return np.where(codes, self._spelled[codes], self._values[:, columns])
+    def is_remark(self, column: int) -> bool:
+        """Whether a column holds words or nothing, and no numbers."""
+        texts = [self._texts[code] for code in np.unique(self._codes[:, column])]
+        return self._codes[:, column].all() and not any(re.match(r"[-+.,(]?\d", t) for t in texts)
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """Some columns as (rows, columns), NaN where missing. Any other text is refused."""
-        unread = self._unread[self._codes[:, list(columns)]]
+        codes = self._codes[:, list(columns)]
+        unread = self._unread[codes]
         for i in np.flatnonzero(unread.any(axis=0))[:1]:
-            advice = "write plain numbers, with one decimal mark and no thousands separator"
+            advice = "write plain numbers, with one decimal mark throughout and no digit grouping"
             self.require(columns[i], unread[:, i], advice)
-        return self._read(list(columns))
+        return np.where(codes, self._spelled[codes], self._values[:, list(columns)])
 
     def times(self, column: int) -> pd.Index:
         """A column as numbers or as dates, NaN or NaT where missing."""
-        if self.has_numbers(column) and not re.search(
-            r"\d\.\d+\.", self._texts[self._codes[0, column]]
-        ):
-            return pd.Index(self.numbers([column])[:, 0])
         codes = self._codes[:, column]
+        if not (codes.all() and np.isnan(self._spelled[codes]).all()):
+            return pd.Index(self.numbers([column])[:, 0])
         dates = parse_dates(self._texts)[codes]
         advice = "times must be numbers, or dates such as 2020-01-31 12:00 without a time zone"
-        self.require(column, dates.isna() & (self._unread[codes] | (codes == 0)), advice)
+        self.require(column, dates.isna() & self._unread[codes], advice)
         return dates

@@ -105,6 +105,10 @@ def dask_pool(simulator: Any, workers: int | None, scheduler: str) -> Iterator[P
         try:
             client.register_plugin(Holder(simulator), name=name)
             yield Pool(lambda values: executor.submit(_attempt_on_worker, name, values), capacity)
+        except ImportError as error:
+            raise InputError(
+                f"A Dask worker lacks a package ({error}). Install it there."
+            ) from None
         except distributed.KilledWorker as error:
             raise ConnectionError("Dask workers keep dying: see their logs") from error
         finally:

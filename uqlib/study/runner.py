@@ -95,8 +95,8 @@ def run_batch(
         with place as pool, tqdm(desc=label, total=len(wanted), initial=done, unit="run") as bar:
 
             def finish(key: str, run: Run) -> None:
-                bar.update()
                 tally.add(key, store.put(key, run))
+                bar.update()
 
             _make(missing, pool, finish)
     runs = [tally.runs[key] for key in keys]
@@ -137,7 +137,10 @@ def _make(
                 future = landed.get(timeout=0.2)  # Windows sees Ctrl-C only between waits
                 if future.cancelled():
                     raise ConnectionError("the scheduler called off the runs, or has gone")
-                finish(flying[future], future.result())
+                if isinstance(future.exception(), InterruptedError):  # its worker is leaving
+                    waiting.append(flying[future])
+                else:
+                    finish(flying[future], future.result())
                 del flying[future]
     except BaseException:
         for future, key in flying.items():
@@ -166,6 +169,13 @@ class _Tally:
         return self.examples[self.layouts.most_common(1)[0][0]] if self.layouts else {}
 
     def add(self, key: str, run: Run) -> None:
+        steps = sum(axis.size for axis in run.axes.values())
+        if len(self.keys) * steps > MAX_NUMBERS:
+            raise InputError(
+                f"{len(self.keys):,} runs of {steps:,} numbers each are over the limit of "
+                f"{MAX_NUMBERS:,} numbers. Use a longer output step, a shorter period, fewer "
+                "series or fewer runs."
+            )
         self.runs[key] = run
         while self.judged < len(self.keys) and self.keys[self.judged] in self.runs:
             if axes := self.runs[self.keys[self.judged]].axes:
@@ -178,14 +188,6 @@ class _Tally:
 
     def _check(self) -> None:
         total, failed = len(self.keys), self.judged - self.good
-        if self.judged in (1, 10) and self.good > self.judged / 2:
-            steps = sum(axis.size for axis in self.usual().values())
-            if total * steps > MAX_NUMBERS:
-                raise InputError(
-                    f"{total:,} runs of {steps:,} numbers each are over the limit of "
-                    f"{MAX_NUMBERS:,} numbers. Use a longer output step, a shorter period, "
-                    "fewer series or fewer runs."
-                )
         doubt = 1.5 * self.judged**0.5 if self.judged < total else 0  # three standard errors
         if self.stop_early and failed > min(self.judged / 2 + doubt, total / 2):
             usual = self.usual()

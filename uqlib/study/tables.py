@@ -10,11 +10,10 @@ import pandas as pd
 
 from uqlib.errors import InputError, suggest
 from uqlib.files import write_whole
-from uqlib.study.columns import Columns, parse_dates
+from uqlib.study.columns import TIME, Columns, parse_dates
 
 MAX_NUMBERS = 2**30
 Runs = tuple[pd.DataFrame, dict[str, pd.DataFrame]]
-_TIME = re.compile(r"(t|time|date|date.?time|timestamp)(\s*[\[(].*[\])])?", re.IGNORECASE)
 _RUN = "run(.?id)?"
 _LABEL = re.compile(f"{_RUN}|id|index|", re.IGNORECASE)
 _SERIES_AT = re.compile(
@@ -32,15 +31,18 @@ def write_design(points: pd.DataFrame, path: str | Path) -> None:
 def read_output(path: str | Path) -> dict[str, pd.Series]:
     """Read a text table whose first column is time (numbers or ISO dates), and the others series.
 
-    Without a header, the series are "output", or "output1", "output2" and so on.
+    A column headed "time" or "date" may stand anywhere. Without a header, the series are called
+    "output", or "output1", "output2" and so on.
     """
     table = Columns(Path(path))
-    if len(table.names) < 2:
+    named = [i for i, name in enumerate(table.names) if TIME.fullmatch(name)]
+    time = named[0] if named else 0
+    columns = [i for i in range(len(table.names)) if i != time and not table.is_remark(i)]
+    if not columns:
         raise InputError(f"{path} needs a column of times, then a column for each series.")
-    times, columns = table.times(0), range(1, len(table.names))
-    table.require(0, times.isna(), "the time is missing")
-    numbers = table.numbers(columns)
-    return {table.names[i]: pd.Series(numbers[:, i - 1], times) for i in columns}
+    times, numbers = table.times(time), table.numbers(columns)
+    table.require(time, ~np.isfinite(times.to_numpy()), "every row needs a time")
+    return {table.names[i]: pd.Series(y, times) for i, y in zip(columns, numbers.T, strict=True)}
 
 
 def read_runs(path: str | Path, input_names: Iterable[str]) -> Runs:
@@ -85,7 +87,7 @@ def _read_text(path: Path, names: list[str]) -> Runs:
     for column, values in zip(inputs, x.T, strict=True):
         table.require(column, ~np.isfinite(values), "an input needs a value")
     others = {i: name for i, name in enumerate(table.names) if i not in inputs}
-    time = next((i for i, name in others.items() if _TIME.fullmatch(name)), None)
+    time = next((i for i, name in others.items() if TIME.fullmatch(name)), None)
     outputs = [i for i, name in others.items() if i != time and not _LABEL.fullmatch(name)]
     if time is None:
         return pd.DataFrame(x, columns=names), _wide(table, outputs)
@@ -93,7 +95,7 @@ def _read_text(path: Path, names: list[str]) -> Runs:
     labels = pd.DataFrame(np.column_stack([x, *numbered]))
     runs = labels.groupby(list(labels), sort=False).ngroup().to_numpy()
     first = np.unique(runs, return_index=True)[1]
-    outputs = [i for i in outputs if table.has_numbers(i)]
+    outputs = [i for i in outputs if not table.is_remark(i)]
     return pd.DataFrame(x[first], columns=names), _long(table, runs, time, outputs)
 
 
@@ -112,13 +114,13 @@ def _wide(table: Columns, outputs: list[int]) -> dict[str, pd.DataFrame]:
     for name, columns in groups.items():
         for i in [i for i, time in columns.items() if not time or (name and len(columns) == 1)]:
             del columns[i]
-            if table.has_numbers(i):  # else it holds remarks
+            if not table.is_remark(i):
                 series[table.names[i]] = pd.DataFrame(table.numbers([i]))
         if columns:
             texts = list(columns.values())
             dated = any(re.match(r"\d{4}-", text) for text in texts)
             times = parse_dates(texts) if dated else pd.Index(list(map(float, texts)))
-            name = "output" if not name or _TIME.fullmatch(name) else name
+            name = "output" if not name or TIME.fullmatch(name) else name
             if times.hasnans or name in series:
                 raise InputError(
                     f"{table.path}: the headings of '{name}' must be all of one form: numbers, or "
