@@ -61,7 +61,7 @@ class Kernel:
         """
         (runs, columns), inputs = z.shape, len(self.table)
         signal, nugget, inverse, log_determinant, weights = self._invert(theta, z)
-        scales = np.sqrt((weights * z).sum(axis=0) / runs)
+        scales = np.sqrt((weights * z).sum(axis=0) / runs + 1e-300)
         weights /= scales
         variances = self.variances(theta)
         slopes = variances * np.maximum(np.arange(variances.shape[1]) - 1, 0)

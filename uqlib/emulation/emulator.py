@@ -20,8 +20,7 @@ from uqlib.errors import InputError, suggest
 METHODS = ("auto", "lar", "bayesian")
 MIN_RUNS, MAX_RUNS = 5, 100_000
 MAX_VALUES = 10**8  # runs times steps
-MAX_BAYESIAN_RUNS, MAX_BAYESIAN_INPUTS = 4096, 200
-_AUTO_BAYESIAN_RUNS = 2560
+MAX_BAYESIAN_INPUTS = 200
 _BAYESIAN_DEGREE = 12
 
 
@@ -45,7 +44,7 @@ class Emulator(RegressorMixin, BaseEstimator):
     method : {"auto", "lar", "bayesian"}
         "lar" is the paper's: hybrid least-angle regression for each component of the whole series.
         "bayesian" shrinks terms instead of selecting them, on overlapping windows. "auto" takes
-        the one with the smaller cross-validated error, or "lar" for very large designs.
+        the one with the smaller cross-validated error, or "lar" for over 200 inputs.
     max_degree : int, optional
         The highest total degree for "lar"; the highest degree of any one input for "bayesian".
         The data choose the degree in any case.
@@ -111,7 +110,7 @@ class Emulator(RegressorMixin, BaseEstimator):
         basis = Basis(self.inputs)
         x, y = as_points(x, basis.names), as_numbers("y", y)
         _check_runs(basis, x, y)
-        methods = self._methods(*x.shape)
+        methods = self._methods(x.shape[1])
         components = principal_components(y, self.explained_variance)
         added = np.zeros(len(x), dtype=bool)
         if earlier is not None:
@@ -126,15 +125,18 @@ class Emulator(RegressorMixin, BaseEstimator):
             found = fit_bayesian(basis, x, y, self.explained_variance, degree, crowding)
             fits.append(_describe(components, *found))
         if not fits or "lar" in methods:
-            fits += self._fit_lar(basis, x, y, components, np.exp(-crowding / 2), fits)
+            # Near crowded runs the usual truncation would be all of the error.
+            share = 1 - (1 - self.explained_variance) / 100
+            used = principal_components(y, share) if added.any() else components
+            fits += self._fit_lar(basis, x, y, used, np.exp(-crowding / 2), fits)
         best = min(fits, key=lambda fit: np.exp(-crowding) @ (fit.residuals**2).sum(axis=1))
         self.method_, self.expansion_ = best.method, best.expansion
-        self.residuals_, self.table_ = best.residuals, best.table
+        self.residuals_, self.table_ = best.residuals, best.table[: len(components.vectors)]
         self.components_, self.n_components_ = components, len(components.vectors)
         self.x_, self.added_, self.n_features_in_ = x.copy(), added, x.shape[1]
         return self
 
-    def _methods(self, runs: int, inputs: int) -> tuple[str, ...]:
+    def _methods(self, inputs: int) -> tuple[str, ...]:
         """Check the settings, and name the methods to try."""
         if self.method not in METHODS:
             raise InputError(f"There is no method {self.method!r}. {suggest(self.method, METHODS)}")
@@ -145,13 +147,13 @@ class Emulator(RegressorMixin, BaseEstimator):
         if self.method == "bayesian":
             if self.hyperbolic not in (None, 1):
                 raise InputError("hyperbolic applies to method='lar': unset one of the two.")
-            if runs > MAX_BAYESIAN_RUNS or inputs > MAX_BAYESIAN_INPUTS:
+            if inputs > MAX_BAYESIAN_INPUTS:
                 raise InputError(
-                    f"method='bayesian' takes at most {MAX_BAYESIAN_RUNS:,} runs and "
-                    f"{MAX_BAYESIAN_INPUTS} inputs, not {runs:,} and {inputs}: use method='lar'."
+                    f"method='bayesian' takes at most {MAX_BAYESIAN_INPUTS} inputs, not {inputs}: "
+                    "use method='lar'."
                 )
             return ("bayesian",)
-        large = runs > _AUTO_BAYESIAN_RUNS or inputs > MAX_BAYESIAN_INPUTS
+        large = inputs > MAX_BAYESIAN_INPUTS
         if self.method == "lar" or large or self.max_degree or self.hyperbolic not in (None, 1):
             return ("lar",)
         return ("bayesian", "lar")
