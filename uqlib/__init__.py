@@ -22,6 +22,8 @@ _HOMES = {
     "sample_emcee": "calibration.ensemble",
     "sample_tempered": "calibration.tempering",
     "read_series": "study.series",
+    "run_study": "study.pipeline",
+    "load_results": "study.results",
 }
 __all__ = list(_HOMES)
 

@@ -1,0 +1,7 @@
+"""``python -m uqlib``, for when the ``uqlib`` command is not on the path."""
+
+import sys
+
+from uqlib.cli import main
+
+sys.exit(main())

@@ -1,0 +1,160 @@
+"""The ``uqlib`` command: arguments in, one call out."""
+
+import argparse
+import io
+import sys
+from pathlib import Path
+from typing import Any
+
+import uqlib
+from uqlib.errors import InputError, RunError
+
+_READING = ("column", "sheet", "start", "step", "time", "decimal", "dayfirst")
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run one command and return its exit code. A failure is one message, not a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a console may lack the letters of a name
+    options = _parser().parse_args(arguments)
+    try:
+        options.command(options)
+    except (InputError, RunError, OSError) as error:
+        print(f"uqlib: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("\nuqlib: stopped. The same command carries on from here.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="uqlib", description=uqlib.__doc__.splitlines()[0])
+    parser.add_argument("--version", action="version", version=uqlib.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(command: Any, text: str, out: str = "", default: str | None = None) -> Any:
+        one = commands.add_parser(command.__name__[1:], help=text, description=text)
+        one.set_defaults(command=command)
+        if command is not _init:
+            about = "a study file, or example (the default), adliswil or bogota"
+            one.add_argument("study", nargs="?", default="example", metavar="STUDY", help=about)
+        if out:
+            one.add_argument("--out", default=default, help=out)
+        return one
+
+    init = add(_init, "write a study file for a SWMM model", "default: study.toml", "study.toml")
+    init.add_argument("model", type=Path, metavar="MODEL.inp")
+    init.add_argument("--flow", type=Path, help="a file of measured flow")
+    place = init.add_mutually_exclusive_group()
+    place.add_argument("--link", help="where it is measured; by default at the only outfall")
+    place.add_argument("--node", help="or a node, for its total inflow")
+    init.add_argument("--unit", help="of the flow, such as l/s, m3/s, cfs or mm/5min")
+    init.add_argument("--area", type=float, help="in square metres, for a unit such as mm/5min")
+    for name in _READING:
+        init.add_argument(f"--{name}", help="as in read_series, if the flow file needs it")
+
+    add(_check, "say in a few runs what would spoil the long one")
+    folder = "the results folder; default: results/<the study's name>"
+    for command, text, value in (
+        (_run, "run the notebooks, and write the report and the calibrated model", "VALUE"),
+        (_sweep, "run the notebooks over a grid of parameters, and compare", "VALUE,VALUE..."),
+    ):
+        one = add(command, text, folder)
+        one.add_argument("--quick", action="store_true", help="small defaults, for a first look")
+        about = "a notebook parameter; repeat for more"
+        one.add_argument(
+            "-p", nargs=2, action="append", default=[], metavar=("NAME", value), help=about
+        )
+        one.add_argument("--notebooks", metavar="DIR", help="use the edited notebooks there")
+        about = "stop after notebook N"
+        one.add_argument(
+            "--through", type=int, choices=range(1, 8), default=7, metavar="N", help=about
+        )
+    add(_notebooks, "write editable copies of the notebooks", "default: notebooks", "notebooks")
+    add(_design, "export the design, to be run elsewhere", "default: design.csv", "design.csv")
+    return parser
+
+
+def _init(options: argparse.Namespace) -> None:
+    from uqlib.study.init import write_study
+
+    reading = {name: value for name in _READING if (value := getattr(options, name)) is not None}
+    for name in reading.keys() & {"column", "sheet", "time"}:
+        reading[name] = int(reading[name]) if reading[name].isdecimal() else reading[name]
+    if "dayfirst" in reading:
+        reading["dayfirst"] = {"true": True, "false": False}.get(reading["dayfirst"].lower(), "")
+    given = {name: getattr(options, name) for name in ("flow", "link", "node", "unit", "area")}
+    for remark in write_study(options.model, Path(options.out), reading=reading, **given):
+        print(f"Note: {remark}")
+    print(f"Wrote {options.out}. Look it over; next come `uqlib check` and `uqlib run` with it.")
+
+
+def _check(options: argparse.Namespace) -> None:
+    from uqlib.study.builtin import load_study
+    from uqlib.study.check import check_study
+
+    for line in check_study(load_study(options.study)):
+        print(line, flush=True)
+
+
+def _run(options: argparse.Namespace) -> None:
+    from uqlib.study.pipeline import Pipeline
+    from uqlib.study.stage import results_folder
+
+    settings = ({"quick": True} if options.quick else {}) | dict(options.p)
+    pipeline = Pipeline(options.study, options.notebooks, settings)
+    summary = pipeline.run(options.out, options.through)
+    for warning in summary["warnings"]:
+        print(f"Warning: {warning['message']}")
+    for row in summary["scores"]:
+        if row["nse"] is not None and row["nse_before"] is not None:
+            change = f"NSE {row['nse_before']:.3f} before, {row['nse']:.3f} after"
+            print(f"{row['event']}, {row['gauge']} ({row['use']}): {change}")
+    print(summary["verdict"] + " The measurements are synthetic." * summary["synthetic"])
+    print(
+        "Engine runs: {new} new, {reused} reused, {failed} failed.".format(**summary["engine_runs"])
+    )
+    print(f"Report: {results_folder(pipeline.study, options.out) / 'report.html'}")
+
+
+def _sweep(options: argparse.Namespace) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    from uqlib import plots
+    from uqlib.files import replacing
+    from uqlib.study.sweep import sweep
+
+    if not options.p:
+        raise InputError("Say what to vary, such as: -p runs 64,128")
+    grid = {
+        name: list(dict.fromkeys(map(str.strip, values.split(",")))) for name, values in options.p
+    }
+    grid = ({"quick": ["true"]} if options.quick else {}) | grid
+    table, folder = sweep(options.study, options.out, grid, options.notebooks, options.through)
+    print(table.drop(columns=[*grid, "folder", "error"], errors="ignore").T.to_string())
+    if table["error"].all():
+        raise InputError(f"Every point failed; {folder / 'sweep.csv'} has the reasons.")
+    with replacing(folder / "sweep.png") as scratch:
+        plots.sweep(table)[0].figure.savefig(scratch, format="png", dpi=200)
+    for label, reason in table["error"][table["error"] != ""].items():
+        print(f"Warning: the point {label} failed: {reason}")
+    print(f"Table and figure: {folder / 'sweep.csv'} and sweep.png")
+
+
+def _notebooks(options: argparse.Namespace) -> None:
+    from uqlib.study.pipeline import copy_notebooks
+
+    copy_notebooks(options.study, Path(options.out))
+    print(
+        f"Wrote {options.out}. Open it with `jupyter lab`, or give it to `uqlib run --notebooks`."
+    )
+
+
+def _design(options: argparse.Namespace) -> None:
+    from uqlib.study.builtin import load_study
+    from uqlib.study.design import export_design
+
+    for path in export_design(load_study(options.study), Path(options.out)):
+        print(f"Wrote {path}.")

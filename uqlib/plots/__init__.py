@@ -1,0 +1,55 @@
+"""One function for each figure. Each takes data and optional axes, and returns the axes."""
+
+from uqlib.plots.data import catchment, failures, runs
+from uqlib.plots.emulation import (
+    component_errors,
+    component_scores,
+    component_shapes,
+    held_out,
+    polynomials,
+    variance_kept,
+)
+from uqlib.plots.posterior import marginals, pairs, refinement, residuals, traces
+from uqlib.plots.predictions import (
+    calibrated,
+    discrepancy,
+    ensembles,
+    predictive,
+    sigma_bands,
+    sweep,
+)
+from uqlib.plots.sensitivity import (
+    component_indices,
+    generalized_indices,
+    indices_over_time,
+    interactions,
+)
+from uqlib.plots.style import use_style
+
+__all__ = [
+    "calibrated",
+    "catchment",
+    "component_errors",
+    "component_indices",
+    "component_scores",
+    "component_shapes",
+    "discrepancy",
+    "ensembles",
+    "failures",
+    "generalized_indices",
+    "held_out",
+    "indices_over_time",
+    "interactions",
+    "marginals",
+    "pairs",
+    "polynomials",
+    "predictive",
+    "refinement",
+    "residuals",
+    "runs",
+    "sigma_bands",
+    "sweep",
+    "traces",
+    "use_style",
+    "variance_kept",
+]

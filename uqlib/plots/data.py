@@ -1,0 +1,68 @@
+"""Figures of the catchment and of the design's runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.collections import LineCollection, PolyCollection
+
+from uqlib.plots import style
+from uqlib.plots.style import BLACK, BLUE, GREY, RED
+from uqlib.study.records import Series
+
+
+def catchment(simulator: Any, axes: Any = None) -> Any:
+    """A SWMM simulator's subcatchments, links and gauges."""
+    axes, geometry = style.panels(axes, height=4.6), simulator.model.geometry()
+    ax = axes[0]
+    if geometry.polygons:
+        shares = [geometry.imperviousness.get(name, np.nan) for name in geometry.polygons]
+        areas = PolyCollection(
+            list(geometry.polygons.values()), array=shares, cmap="Greys", clim=(0, 100), alpha=0.7
+        )
+        areas.set(edgecolor="white", linewidth=0.5)
+        ax.figure.colorbar(ax.add_collection(areas), label="impervious area [%]", shrink=0.6)
+    paths = list(geometry.links.values())
+    ax.add_collection(
+        LineCollection(paths, colors=BLUE, linewidths=0.8, label="links" * bool(paths))
+    )
+    nodes = np.reshape(list(geometry.nodes.values()), (-1, 2))
+    ax.plot(*nodes.T, ".", color=BLUE, ms=1 if len(nodes) > 100 else 4)
+    for gauge in simulator.gauges:
+        places = geometry.links if gauge.link else geometry.nodes
+        for name, points in places.items():
+            if name.casefold() == (gauge.link or gauge.node).casefold():
+                spot = np.reshape(points, (-1, 2)).mean(axis=0)
+                ax.plot(*spot, "v", color=RED, ms=8, label="gauge")
+                ax.annotate(gauge.name, spot, (6, 4), textcoords="offset points")
+    ax.set(
+        aspect="equal", xlabel="x [map units]", ylabel="y [map units]", title=simulator.model.name
+    )
+    ax.ticklabel_format(style="plain")
+    ax.locator_params(nbins=5)
+    return style.finish(axes)
+
+
+def runs(series: Series, axes: Any = None) -> Any:
+    """The measurements over up to 100 runs of the design, under the rain."""
+    axes, shown = style.under_rain(axes, series), series.y[:100]
+    if len(shown):
+        style.lines(axes[-1], series, shown, GREY, f"{len(shown)} runs of the design")
+    style.line(axes[-1], series, series.as_given, color=BLUE, label="model as given")
+    style.measured(axes[-1], series)
+    return style.finish(axes, series)
+
+
+def failures(failed: pd.DataFrame, parameters: Mapping[str, Any], axes: Any = None) -> Any:
+    """Where in each parameter's range the failed runs lie."""
+    names = [name for name in parameters if name in failed]
+    axes = style.panels(axes, height=0.6 + 0.22 * len(names))
+    for row, name in enumerate(names):
+        p = parameters[name]
+        place = (failed[name] - p.low) / (p.high - p.low)
+        axes[0].axhline(row, color=BLACK, linewidth=0.3)
+        axes[0].plot(place, np.full(len(place), row), "x", color=RED, label="failed run")
+    axes[0].set_yticks(range(len(names)), map(style.words, names))
+    axes[0].set(xlim=(0, 1), ylim=(len(names) - 0.5, -0.5), xlabel="position in the range [-]")
+    return style.finish(axes)

@@ -1,0 +1,164 @@
+"""The look that all figures share, and the strokes that they are made of."""
+
+import math
+import warnings
+from typing import Any
+
+import matplotlib.dates as dates
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import NullFormatter
+
+from uqlib.study.records import Series
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+BLUE, RED, GREEN, ORANGE, SKY, PURPLE = PALETTE = (
+    *("#0072B2", "#D55E00", "#009E73"),
+    *("#E69F00", "#56B4E9", "#CC79A7"),
+)
+GREY, BLACK = "#8C8C8C", "#1A1A1A"
+WIDTH = 7.5  # inches
+_STRETCHES = 1000  # a longer series is drawn as the extremes of this many stretches
+
+
+def use_style() -> None:
+    """Set matplotlib's defaults to the notebooks' look."""
+    rc = {
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.titlelocation": "left",
+        "axes.formatter.useoffset": False,
+        "legend.frameon": False,
+        "lines.linewidth": 1.1,
+        "text.parse_math": False,  # a $ in a user's name is a $
+    }
+    sns.set_theme("paper", "ticks", list(PALETTE), font="DejaVu Sans", font_scale=0.9, rc=rc)
+    warnings.filterwarnings("ignore", "Glyph .* missing from")
+
+
+def panels(axes: Any, count: int = 1, columns: int = 1, height: float = 3, **options: Any) -> Any:
+    """`count` axes as a flat array: the given ones, or else those of a new figure."""
+    if axes is not None:
+        return np.ravel(axes)
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    size = (WIDTH, height * rows + 0.5)
+    _, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", **options)
+    axes = np.ravel(grid)
+    for spare in range(count, len(axes)):
+        axes[spare].remove()
+        axes[spare - columns].tick_params(labelbottom=True)
+    return axes[:count]
+
+
+def finish(axes: Any, series: Series | None = None, xlabel: str = "", ylabel: str = "") -> Any:
+    """Give the figure its title, shared labels and one legend; return `axes`."""
+    figure = axes[0].figure
+    if series:
+        use = "" if series.use == "calibration" else f" ({series.use})"
+        figure.suptitle(f"{series.event}, {series.gauge}{use}", x=0.01, ha="left", size="medium")
+    entries = {
+        label: handle
+        for ax in axes
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    if xlabel:
+        columns = axes[0].get_gridspec().ncols
+        for ax in axes[-columns:]:
+            ax.set_xlabel(xlabel)
+    if ylabel:
+        figure.supylabel(ylabel, size="medium")
+    if entries:
+        columns = max(1, min(len(entries), 120 // (8 + max(map(len, entries)))))
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+    return axes
+
+
+def time_axis(ax: Any, series: Series) -> str:
+    """Set up the x axis for a series' times, and return its label."""
+    if len(series.time) > 1:
+        ax.set_xlim(series.time[0], series.time[-1])
+    if not isinstance(series.time, pd.DatetimeIndex):
+        return f"time [{series.time_unit}]" if series.time_unit else "time"
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+    return f"time from {series.time[0].day} {series.time[0]:%b %Y}"
+
+
+def logarithmic(ax: Any, which: str = "y") -> None:
+    """Make an axis logarithmic over whole decades, labelled without mathematical text."""
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    axis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    low, high = np.log10(getattr(ax, f"get_{which}lim")())
+    ax.set(**{f"{which}lim": (10 ** np.floor(low), 10 ** np.ceil(high))})
+
+
+def stretches(series: Series) -> np.ndarray:
+    """Where each stretch of a series starts; for a short one, at every step."""
+    steps = len(series.time)
+    return np.arange(0, steps, 1 if steps <= 2 * _STRETCHES else math.ceil(steps / _STRETCHES))
+
+
+def _outline(series: Series, values: np.ndarray) -> tuple[Any, np.ndarray]:
+    starts = stretches(series)
+    if len(starts) == len(series.time):
+        return series.time, values
+    both = [extreme.reduceat(values, starts, axis=-1) for extreme in (np.fmin, np.fmax)]
+    return series.time[starts].repeat(2), np.stack(both, -1).reshape(*values.shape[:-1], -1)
+
+
+def line(ax: Any, series: Series, values: np.ndarray, **style: Any) -> None:
+    if np.isfinite(values).any():
+        ax.plot(*_outline(series, values), marker="o" if len(values) < 4 else "", **style)
+
+
+def lines(ax: Any, series: Series, runs: np.ndarray, color: str, label: str) -> None:
+    """Many faint curves."""
+    time, runs = _outline(series, runs)
+    x = dates.date2num(time) if isinstance(time, pd.DatetimeIndex) else np.asarray(time, float)
+    if len(x) == 1:
+        x, runs = x + [-0.4, 0.4], runs.repeat(2, axis=1)
+    curves = np.stack(np.broadcast_arrays(x, runs), axis=-1)
+    ax.add_collection(LineCollection(list(curves), colors=color, linewidths=0.5, alpha=0.3))
+    ax.plot(time[:0], [], color=color, label=label)
+    ax.autoscale_view()
+
+
+def band(ax: Any, series: Series, lower: np.ndarray, upper: np.ndarray, **style: Any) -> None:
+    starts = stretches(series)
+    edges = np.fmin.reduceat(lower, starts), np.fmax.reduceat(upper, starts)
+    ax.fill_between(series.time[starts], *edges, linewidth=20 * (len(starts) == 1), **style)
+
+
+def measured(ax: Any, series: Series, minus: np.ndarray | None = None) -> None:
+    """The measurements as dots, or their differences from a simulation."""
+    if series.is_measured:
+        label = "synthetic measurements" if series.synthetic else "measurements"
+        label += "" if minus is None else " − simulator"
+        values = series.observed if minus is None else series.observed - minus
+        size = 2.2 if np.isfinite(series.observed).sum() > 80 else 6
+        ax.plot(*_outline(series, values), ".", color=BLACK, ms=size, mew=0, label=label)
+
+
+def under_rain(axes: Any, series: Series) -> Any:
+    """Axes for a series, last, below those of its rain if it has any."""
+    wet = bool(np.nansum(series.rain) > 0)
+    axes = panels(
+        axes, 1 + wet, height=3.4 / (1 + wet), sharex=True, height_ratios=[1, 4][-1 - wet :]
+    )
+    if len(axes) > 1:
+        band(axes[0], series, np.zeros(len(series.time)), series.rain, color=SKY, step="post")
+        axes[0].set(ylabel=f"rain\n[{series.rain_unit}]")
+        axes[0].set_ylim(1.05 * np.nanmax(series.rain), 0)
+    axes[-1].set(xlabel=time_axis(axes[-1], series), ylabel=series.label)
+    return axes
+
+
+def words(name: str) -> str:
+    """A parameter's name as it reads in a figure."""
+    return str(name).replace("_", " ")

@@ -1,0 +1,89 @@
+"""Signs that a study's results should not be taken at face value, said in plain words."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components
+
+from uqlib.study.records import Series
+from uqlib.study.stage import Stage
+
+
+def check_reach(stage: Stage, series: Series) -> None:
+    """Warn if the measurements lie where no run of the design goes, by more than their noise."""
+    seen = np.isfinite(series.observed)
+    if not seen.any():
+        return
+    observed, low, high = series.observed[seen], series.y.min(0)[seen], series.y.max(0)[seen]
+    # For white noise, the median absolute second difference is 1.65 standard deviations.
+    noise = np.median(np.abs(np.diff(observed, 2))) / 1.65 if len(observed) > 10 else 0.0
+    margin = 3 * noise + 0.05 * (high.max() - low.min())
+    beyond = np.maximum(np.maximum(observed - high, low - observed) - margin, 0)
+    if np.mean(beyond > 0) > 0.1 or np.mean(beyond**2) > 0.1 * observed.var():
+        side = "above" if beyond[observed > high].sum() > beyond.sum() / 2 else "below"
+        stage.warn(
+            "data_outside_design",
+            f"{series.name}: {np.mean(beyond > 0):.0%} of the measurements lie clearly outside"
+            f" all runs of the design, mostly {side} them, so no parameter values can fit them."
+            " Check the unit, the clock and the forcing; then widen the ranges or add a parameter.",
+        )
+
+
+def check_posterior(stage: Stage, model: str, points: pd.DataFrame, priors: dict[str, Any]) -> None:
+    """Warn of draws that press against a bound, and of inputs that only act together."""
+    parameters = [p for p in stage.study.parameters.values() if p.name in points]
+    pressed = []
+    for p in parameters:
+        edge = 0.05 * (p.high - p.low)
+        for side, bound, share, expected in (
+            (
+                "lower",
+                p.low,
+                np.mean(points[p.name] < p.low + edge),
+                priors[p.name].cdf(p.low + edge),
+            ),
+            (
+                "upper",
+                p.high,
+                np.mean(points[p.name] > p.high - edge),
+                priors[p.name].sf(p.high - edge),
+            ),
+        ):
+            if share > max(0.25, 2 * expected):
+                pressed.append(f"{p.name} ({side} bound, {bound:g})")
+    if pressed:
+        stage.warn(
+            "posterior_at_bound",
+            f"With {model} errors, the posterior presses against a bound of {', '.join(pressed)}."
+            " Widen each such range on that side if that is plausible; if not, the parameter is"
+            " making up for an error elsewhere.",
+        )
+
+    # Together: each is nearly fixed once the others are, yet keeps much of its prior's spread.
+    loose = [p.name for p in parameters if points[p.name].std() > 0.3 * priors[p.name].std()]
+    if len(loose) < 2:
+        return
+    precision = np.linalg.pinv(points[loose].corr().to_numpy())
+    partial = np.abs(precision) / np.sqrt(np.outer(np.diag(precision), np.diag(precision)))
+    count, labels = connected_components(partial > 0.75)
+    for group in (np.array(loose)[labels == label] for label in range(count)):
+        if len(group) > 1:
+            stage.warn(
+                "parameters_confounded",
+                f"The data cannot tell apart {', '.join(group[:-1])} and {group[-1]}: a change in"
+                " one can be offset by another. Use their values together, never one alone.",
+            )
+
+
+def check_validation(stage: Stage, scorecard: pd.DataFrame) -> None:
+    """Warn of validation events that score much worse than the calibration did."""
+    fitted = scorecard[scorecard["use"] == "calibration"].groupby("gauge")["nse"].mean()
+    for row in scorecard[scorecard["use"] == "validation"].itertuples():
+        if row.nse < fitted.get(row.gauge, np.nan) - 0.2:
+            stage.warn(
+                "validation_worse",
+                f"{row.event}, {row.gauge}: the NSE is {row.nse:.2f} in validation, against"
+                f" {fitted[row.gauge]:.2f} in calibration. The parameters do not carry over to this"
+                " event: check its data, and calibrate on more and more varied events.",
+            )

@@ -1,0 +1,192 @@
+"""``uqlib check``: a few engine runs that show what would spoil the long one."""
+
+import math
+import os
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from uqlib.calibration import scores
+from uqlib.errors import InputError, RunError
+from uqlib.study.design import event_series, given_point, load_table, on_times, outputs_of
+from uqlib.study.records import Event, Series, Study
+from uqlib.study.runner import run_batch
+from uqlib.study.settings import resolve
+from uqlib.study.store import RunStore
+from uqlib.swmm.scales import clipped, current_values
+from uqlib.swmm.simulator import SwmmSimulator
+
+_PROBING_SECONDS = 120  # the most that trying the parameters one by one may take
+_OVERHEAD_SECONDS = 150  # of the notebooks without their engine runs, on two cores
+_FACTORS = {
+    1000: "m3/s and l/s, or m and mm",
+    35.31: "m3/s and cfs",
+    28.32: "cfs and l/s",
+    3.6: "l/s and m3/h",
+    3600: "m3/s and m3/h",
+    100: "m and cm",
+    60: "per second and per minute",
+    15.85: "l/s and gpm",
+}
+
+
+def check_study(study: Study) -> Iterator[str]:
+    """Yield findings line by line; raise `InputError` if the study cannot run. Nothing is kept."""
+    settings = resolve({}, study.settings, study.defaults)
+    workers = settings["workers"] or os.cpu_count() or 1
+    total, probed = 0.0, False
+    with tempfile.TemporaryDirectory() as folder:
+        store = RunStore(folder)
+        for event in study.events.values():
+            yield f"Event '{event.name}' ({event.use})"
+            remarks: list[str] = []
+            if event.table:
+                x, runs, reasons = load_table(study, event, settings["runs"])
+                yield f"  {len(x)} runs in its table, {sum(map(bool, reasons))} of them failed"
+                series = event_series(study, event, x, runs, {}, remarks)
+            else:
+                given, seconds = _run_as_given(study, event, store, remarks)
+                yield f"  one run takes {seconds:.2g} s"
+                series = event_series(study, event, pd.DataFrame(), {}, given, remarks)
+                calibrates = study.has_measurements
+                fitting = (settings["runs"] or 128) + 2 * settings["refine_runs"] * calibrates
+                runs_needed = (
+                    fitting if event.use == "calibration" else settings["draws"] * calibrates
+                )
+                total += seconds * runs_needed / workers
+                if event.use == "calibration":
+                    remarks += _clipping(study, event)
+                    if not probed or len(study.inputs(event.name)) < len(study.parameters):
+                        remarks += _probe(study, event, series, store, seconds / workers)
+                    probed = True
+            for one in filter(lambda s: s.is_measured, series):
+                yield f"  {_scores(one)}"
+                remarks += _suspicions(one)
+            yield from (f"  Warning: {remark}" for remark in remarks)
+    if not study.has_measurements:
+        yield "There are no measurements, so the study ends with the sensitivities."
+    minutes = math.ceil((total + _OVERHEAD_SECONDS) / 60)
+    duration = f"{minutes} minutes" if minutes < 120 else f"{minutes / 60:.1f} hours"
+    yield f"The study can run. Expect about {duration} with {workers} runs at a time."
+
+
+def _run_as_given(
+    study: Study, event: Event, store: RunStore, remarks: list[str]
+) -> tuple[dict[str, pd.DataFrame], float]:
+    point, simulator = study.arguments(event.name, given_point(study)), event.simulator
+    failure = f"Event '{event.name}' fails with the model as given"
+    if not isinstance(simulator, SwmmSimulator):
+        batch = run_batch(simulator, point, store, stop_early=False)
+        if not batch.ok[0]:
+            raise InputError(f"{failure}: {batch.reasons[0]}")
+        return outputs_of(batch), batch.seconds[0]
+    try:
+        run = simulator.diagnose(point.iloc[0].to_dict())
+    except RunError as error:
+        raise InputError(f"{failure}: {error}") from None
+    remarks += run.warnings[:8]
+    limit = simulator.limits["continuity_limit"]
+    for balance in ("runoff", "routing"):
+        message = f"the {balance} continuity error is {run.continuity[balance]:.1f}%"
+        if not abs(run.continuity[balance]) <= limit:
+            raise InputError(
+                f"{failure}: {message}, and runs beyond {limit:g}% do not count. Shorten the"
+                " model's time steps, or raise continuity_limit in the study file."
+            )
+        if abs(run.continuity[balance]) > 2:
+            remarks.append(f"{message}; a shorter time step in the model often cures that.")
+    return {name: one.to_frame().T for name, one in run.series.items()}, run.seconds
+
+
+def _clipping(study: Study, event: Event) -> Iterator[str]:
+    scales = {scale.name: scale for scale in getattr(event.simulator, "scales", ())}
+    for p in map(study.parameters.__getitem__, study.inputs(event.name)):
+        for factor in (p.low, p.high) if scales else ():
+            model, scale = event.simulator.model, scales[p.argument or p.name]
+            if count := clipped(model, scale, factor):
+                yield (
+                    f"{p.name} = {factor:g} pushes {count} of {len(current_values(model, scale))}"
+                    " values past their legal limit, where they are clipped."
+                )
+
+
+def _probe(
+    study: Study, event: Event, series: list[Series], store: RunStore, seconds: float
+) -> Iterator[str]:
+    """Move each parameter to the far end of its range, and then those without effect to the other."""
+    idle = [study.parameters[name] for name in study.inputs(event.name)]
+    if seconds * len(idle) > _PROBING_SECONDS:
+        yield "The runs are too slow to try each parameter here; notebook 04 shows which ones act."
+        return
+    for far in (True, False):
+        ends: list[Any] = [
+            sorted((p.low, p.high), key=lambda v: abs(v - p.given))[far] for p in idle
+        ]
+        moved = [given_point(study).assign(**{p.name: v}) for p, v in zip(idle, ends, strict=True)]
+        points = study.arguments(event.name, pd.concat(moved, ignore_index=True))
+        batch = run_batch(event.simulator, points, store, label="parameters", stop_early=False)
+        same = batch.ok.copy()
+        for s in series if batch.ok.any() else ():
+            change = np.abs(on_times(batch.matrix(s.gauge), s.time) - s.as_given).max(axis=1)
+            same[batch.ok] &= change <= 1e-6 * np.abs(s.as_given).max()
+        for p, end, reason in zip(idle, ends, batch.reasons, strict=True):
+            if reason:
+                yield f"The run with {p.name} = {end:g} fails: {reason}"
+        if not (idle := [p for p, unmoved in zip(idle, same, strict=True) if unmoved]):
+            return
+    names = ", ".join(p.name for p in idle)
+    yield f"Changing {names} alone changes nothing at the gauges in this event; it can be removed."
+
+
+def _scores(series: Series) -> str:
+    text = (
+        f"{series.gauge}: {np.isfinite(series.observed).sum()} of {len(series.time)} steps measured"
+    )
+    if np.isnan(series.as_given).all():
+        return text
+    pair = series.observed, series.as_given
+    return (
+        f"{text}; as given, NSE {scores.nse(*pair):.3f}, KGE {scores.kge(*pair):.3f}, peak"
+        f" {scores.peak_error(*pair):+.0%}, volume {scores.volume_error(*pair):+.0%}"
+    )
+
+
+def _suspicions(series: Series) -> Iterator[str]:
+    """Signs that the measurements miss the window, or are in another unit or on another clock."""
+    seen = np.isfinite(series.observed)
+    model = series.y.mean(axis=0) if len(series.y) else series.as_given
+    first, last = np.flatnonzero(seen)[[0, -1]]
+    if last - first + 1 < len(seen) / 2:
+        yield (
+            f"{series.gauge} is measured only from {series.time[first]} to {series.time[last]},"
+            " under half of the window. Check the dates, or shorten the event."
+        )
+    sizes = np.abs(series.observed[seen]).mean(), np.abs(model[seen]).mean()
+    if min(sizes) == 0:
+        yield f"{series.gauge}: the {'model' if sizes[0] else 'gauge'} shows nothing but zeros."
+        return
+    if (ratio := max(sizes) / min(sizes)) > 2.5:
+        factor = min(_FACTORS, key=lambda factor: abs(math.log(ratio / factor)))
+        like = f", as between {_FACTORS[factor]}" if abs(math.log(ratio / factor)) < 0.4 else ""
+        yield (
+            f"{series.gauge}: the measurements are {sizes[0] / sizes[1]:.3g} times the model"
+            f"{like}. Check their unit."
+        )
+    if isinstance(series.time, pd.DatetimeIndex) and seen.sum() > 20:
+        step, observed = np.median(np.diff(series.elapsed)), pd.Series(series.observed)
+        reach = int(min(13 * 60 / step, len(seen) / 2))
+        lags = np.unique(np.linspace(-reach, reach, 313).round().astype(int))
+        with np.errstate(all="ignore"):
+            match = pd.Series(
+                [observed.shift(k).corr(pd.Series(model), min_periods=20) for k in lags], lags
+            ).fillna(-1.0)
+        lag = match.idxmax()
+        if abs(lag * step) >= 25 and match[lag] > 0.6 and 1 - match[lag] < 0.6 * (1 - match[0]):
+            yield (
+                f"{series.gauge}: the measurements match the model best when moved by"
+                f" {lag * step:+.0f} minutes. If the logger is on another clock (summer time, UTC),"
+                f' add clock_offset = "{round(lag * step / 30) * 30}min" to them.'
+            )

@@ -1,0 +1,282 @@
+"""A study's posterior: priors scaled to its data, an emulator refined where it lies, its checks."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from uqlib.calibration import diagnostics, error_models, scores
+from uqlib.calibration.posterior import Posterior
+from uqlib.calibration.tempering import sample_tempered
+from uqlib.study import cautions
+from uqlib.study.design import on_times
+from uqlib.study.provenance import PCE
+from uqlib.study.records import Gauge, Series
+from uqlib.study.stage import Stage
+
+Errors = dict[str, Any]  # an error model for each gauge
+_ACCURATE = 0.02  # refinement ends at this ratio of the emulator's error to the misfit
+
+
+@dataclass(frozen=True)
+class ErrorPriors:
+    """What one gauge's error models take, in its unit. A number in place of a prior is fixed."""
+
+    sigma: Any
+    discrepancy: Any
+    tau: Any
+    bias: Any
+    offset: float
+    floor: float | None
+
+
+def error_priors(gauge: Gauge, series: list[Series]) -> ErrorPriors:
+    """The gauge's own settings, and for the rest the paper's priors scaled to its series."""
+    observed = np.concatenate([s.observed[np.isfinite(s.observed)] for s in series])
+    misfit = max(np.sqrt(np.nanmean((s.y - s.observed) ** 2, axis=1)).mean() for s in series)
+    spread = float(max(observed.std(), misfit)) or 1.0
+    step = min(np.median(np.diff(s.elapsed)) if len(s.time) > 1 else 1.0 for s in series)
+    memory = float(max(100 * step, *(np.ptp(s.elapsed) / 6 for s in series)))
+    # Dry spells, where model and gauge both give exactly 0, would drive sigma to 0 without a floor.
+    chosen = {"sigma": (spread / 1000, 2 * spread), "tau": (0.0, memory)} | gauge.errors
+
+    def prior(value: Any) -> Any:
+        return stats.uniform(value[0], value[1] - value[0]) if isinstance(value, tuple) else value
+
+    return ErrorPriors(
+        sigma=prior(chosen["sigma"]),
+        discrepancy=prior((0.0, 2 * spread)),
+        tau=prior(chosen["tau"]),
+        bias=stats.laplace(0, chosen.get("bias", spread / 8)),
+        offset=chosen.get("offset", float(np.abs(observed).mean()) / 10 or spread / 10),
+        floor=0.0 if min(observed.min(), *(s.y.min() for s in series)) >= 0 else None,
+    )
+
+
+@dataclass
+class Calibration:
+    """The measured series of the calibration events, with their emulators and priors."""
+
+    stage: Stage
+    series: dict[str, Series]
+    emulators: dict[str, Any]
+    priors: dict[str, Any]
+    errors: Errors
+    near: dict[str, int]  # how many of an emulator's last runs lie at the posterior
+    points: pd.DataFrame  # where refinement ran the engine
+    emulator_error: bool
+
+    @classmethod
+    def start(cls, stage: Stage) -> "Calibration":
+        """Take up the design's emulators and the study's priors. `errors` is yet to be set."""
+        series = {name: s for name, s in stage.series().items() if s.is_measured}
+        emulators = {k: e for k, e in stage.load(PCE)["emulators"].items() if k in series}
+        used = {name for s in series.values() for name in s.x}
+        priors = {p.name: p.prior for p in stage.study.parameters.values() if p.name in used}
+        points = pd.DataFrame(columns=list(priors), dtype=float)
+        return cls(stage, series, emulators, priors, {}, {}, points, stage.settings.emulator_error)
+
+    @classmethod
+    def load(cls, stage: Stage, stored: dict[str, Any]) -> "Calibration":
+        """The calibration whose `parts` a notebook saved."""
+        setup = stored["setup"]
+        errors = {
+            gauge: getattr(error_models, kind)(**{k: _from_json(v) for k, v in options.items()})
+            for gauge, (kind, options) in setup["errors"].items()
+        }
+        return cls(
+            stage,
+            {name: s for name, s in stage.series().items() if name in stored["emulators"]},
+            stored["emulators"],
+            {name: _from_json(prior) for name, prior in setup["priors"].items()},
+            errors,
+            setup["near"],
+            stored["points"],
+            setup["emulator_error"],
+        )
+
+    def parts(self) -> dict[str, Any]:
+        """What to save, so that a later notebook can `load` this calibration."""
+        errors = {gauge: (type(e).__name__, _options(e)) for gauge, e in self.errors.items()}
+        priors = {name: _to_json(prior) for name, prior in self.priors.items()}
+        setup = {"errors": errors, "priors": priors, "near": self.near}
+        setup["emulator_error"] = self.emulator_error
+        return {"emulators": self.emulators, "points": self.points, "setup": setup}
+
+    def error_priors(self) -> dict[str, ErrorPriors]:
+        """The priors of each measured gauge's errors."""
+        return {
+            name: error_priors(
+                self.stage.study.gauges.get(name, Gauge(name)),
+                [s for s in self.series.values() if s.gauge == name],
+            )
+            for name in dict.fromkeys(s.gauge for s in self.series.values())
+        }
+
+    def posterior(self, **changes: Any) -> Posterior:
+        """The posterior, or what it would be with some attributes changed."""
+        c = replace(self, **changes)
+        residuals = {k: e.residuals_[-c.near.get(k, 0) :] for k, e in c.emulators.items()}
+        return Posterior(
+            c.emulators,
+            {name: s.observed for name, s in c.series.items()},
+            c.priors,
+            c.errors,
+            times={name: s.elapsed for name, s in c.series.items()},
+            groups={name: s.gauge for name, s in c.series.items()},
+            emulator_error=residuals if c.emulator_error else False,
+        )
+
+    def quick_draws(self, **changes: Any) -> Any:
+        """Draws by tempering, from the `posterior` with those changes."""
+        settings = self.stage.settings
+        posterior = self.posterior(**changes)
+        return sample_tempered(posterior, particles=settings.particles, seed=settings.seed)
+
+    def units(self) -> dict[str, str]:
+        """The unit of each of the posterior's error parameters."""
+        found = {}
+        for name in self.posterior().names[len(self.priors) :]:
+            base, _, owner = name.removesuffix("]").partition("[")
+            series = next(s for s in self.series.values() if owner in ("", s.gauge, s.name))
+            found[name] = series.time_unit if base == "tau" else series.unit
+        return found
+
+    def refine(self) -> pd.DataFrame:
+        """Run the engine at posterior draws and refit, until the emulator is accurate there.
+
+        Returns a row for each round: the runs spent on each event, the emulator's error at the new
+        runs (before it saw them) over their misfit, and the best NSE of any run so far.
+        """
+        budget, events = self.stage.settings.refine_runs, self.stage.study.events
+        runs = {k: (s.x, s.y) for k, s in self.series.items() if events[s.event].simulator}
+        design, size = max(len(s.x) for s in self.series.values()), max(8, -(-budget // 4))
+        rounds = [(design, np.nan, self._best_nse(runs))] if runs and budget else []
+        for spent in range(0, budget if runs else 0, size):
+            count = min(size, budget - spent)
+            points = self._inputs(self.quick_draws(), count)
+            ratios = [self._add_runs(name, runs, points) for name in runs]
+            self.points = pd.concat([self.points, points], ignore_index=True)
+            rounds.append((design + spent + count, max(ratios), self._best_nse(runs)))
+            if max(ratios) < _ACCURATE:
+                break
+        if rounds and rounds[-1][1] > 0.3:
+            self.stage.warn(
+                "emulator_inaccurate",
+                "The emulator's error at the posterior is still large beside the misfit, or the"
+                " runs there fail. Raise 'refine_runs' or 'runs'.",
+            )
+        return pd.DataFrame(rounds, columns=["runs", "error / misfit", "best NSE"]).set_index(
+            "runs"
+        )
+
+    def _inputs(self, draws: Any, count: int) -> pd.DataFrame:
+        theta = diagnostics.thin(diagnostics.as_dataset(draws)[list(self.priors)], count)
+        return pd.DataFrame(theta, columns=list(self.priors))
+
+    def _add_runs(self, name: str, runs: dict[str, Any], points: pd.DataFrame) -> float:
+        series, (x, y) = self.series[name], runs[name]
+        batch = self.stage.run(series.event, points)
+        if not batch.ok.all():
+            reason = next(filter(None, batch.reasons))
+            self.stage.warn("runs_failed", f"Runs at the posterior failed, such as: {reason}")
+        if not batch.ok.any():
+            return np.inf
+        new_x, new_y = (
+            points.loc[batch.ok, x.columns],
+            on_times(batch.matrix(series.gauge), series.time),
+        )
+        error = np.sqrt(np.mean((new_y - self.emulators[name].predict(new_x)) ** 2))
+        runs[name] = pd.concat([x, new_x], ignore_index=True), np.vstack([y, new_y])
+        self.emulators[name] = self.emulators[name].refit(*runs[name])
+        added = len(runs[name][1]) - len(series.y)
+        self.near[name] = max(min(added, 16), added // 2) if added >= 4 else 0
+        return error / (np.sqrt(np.nanmean((new_y - series.observed) ** 2)) or 1.0)
+
+    def _best_nse(self, runs: dict[str, Any]) -> float:
+        """The mean over the series of the best NSE among each one's runs."""
+        observed = {name: self.series[name].observed for name in runs}
+        best = {
+            k: y[np.nansum((y - observed[k]) ** 2, axis=1).argmin()] for k, (_, y) in runs.items()
+        }
+        return float(np.mean([scores.nse(observed[name], best[name]) for name in runs]))
+
+    def rank(self, models: dict[str, Errors]) -> pd.DataFrame:
+        """Compare error models by their predictions of held-out measurements, and by evidence.
+
+        Each series is cut into six stretches. Alternate ones are fitted and the others predicted,
+        then the reverse. CRPS is relative to the measurements' standard deviation, so that gauges
+        can be averaged. All models get the emulator's error over the whole design.
+        """
+        rows = {}
+        for label, errors in models.items():
+            held_out = [self._held_out(errors, fold) for fold in (0, 1)]
+            attrs = diagnostics.as_dataset(self.quick_draws(errors=errors, near={})).attrs
+            evidence = attrs["log_evidence"], attrs["log_evidence_error"]
+            rows[label] = (*pd.DataFrame(np.vstack(held_out)).mean(), *evidence)
+        columns = ["held-out CRPS", "held-out coverage_90", "log evidence", "its standard error"]
+        return pd.DataFrame(rows, index=columns).T.sort_values(columns[0])
+
+    def _held_out(self, errors: Errors, fold: int) -> np.ndarray:
+        fitted, hidden = {}, {}
+        for name, s in self.series.items():
+            seen = np.isfinite(s.observed)
+            hide = ((np.cumsum(seen) - 1) * 6 // seen.sum() % 2 == fold) & (seen.sum() >= 6)
+            fitted[name] = replace(s, observed=np.where(hide, np.nan, s.observed))
+            hidden[name] = np.where(hide, s.observed, np.nan)
+        changes = {"errors": errors, "series": fitted, "near": {}}
+        posterior, draws = self.posterior(**changes), self.quick_draws(**changes)
+        rows = []
+        for name, s in self.series.items():
+            theta = diagnostics.thin(draws, min(ensemble_size(s), self.stage.settings.particles))
+            ensemble = posterior.predictive(theta, name, seed=self.stage.settings.seed)
+            crps = scores.crps(hidden[name], ensemble) / (np.nanstd(s.observed) or 1.0)
+            rows.append((crps, scores.coverage(hidden[name], ensemble)))
+        return np.array(rows)
+
+    def review(self, model: str, draws: Any, other: Any) -> bool:
+        """Warn of all that the draws give reason to, and tell whether the chains converged.
+
+        `other` holds a second sampler's draws from the same posterior.
+        """
+        verdict = diagnostics.convergence(draws)
+        agreement = diagnostics.agreement(draws, other)
+        if not verdict.converged:
+            self.stage.warn("not_converged", f"With {model} errors: {verdict.message}")
+        elif not agreement["agrees"].all():
+            names = ", ".join(agreement.index[~agreement["agrees"]])
+            self.stage.warn(
+                "samplers_disagree",
+                f"With {model} errors, Metropolis and emcee disagree on {names}."
+                " Raise 'emcee_iterations'; if they still do, raise 'iterations'.",
+            )
+        cautions.check_posterior(self.stage, model, self._inputs(draws, 2000), self.priors)
+        return bool(verdict.converged)
+
+
+def ensemble_size(series: Series) -> int:
+    """How many predictive draws to hold at once: fewer for a very long series."""
+    return int(np.clip(20_000_000 // len(series.time), 100, 1000))
+
+
+def _options(errors: error_models.ErrorModel) -> dict[str, Any]:
+    options: dict[str, Any] = dict(errors.scales)
+    if errors.coefficients:
+        options |= {"bias": errors.coefficients["b0"], "degree": len(errors.coefficients) - 1}
+    if isinstance(errors, error_models.ProcessErrors):
+        options |= {"power": errors.power, "offset": errors.offset, "floor": errors.floor}
+    return {name: _to_json(value) for name, value in options.items()}
+
+
+def _to_json(value: Any) -> Any:
+    if not hasattr(value, "dist"):
+        return value
+    return {"distribution": value.dist.name, "args": value.args, "keywords": value.kwds}
+
+
+def _from_json(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return getattr(stats, value["distribution"])(*value["args"], **value["keywords"])

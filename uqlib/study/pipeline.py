@@ -1,0 +1,256 @@
+"""Running the notebooks in order through papermill, skipping those whose results are current."""
+
+import ast
+import json
+import logging
+import shutil
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+import uqlib
+from uqlib.errors import InputError, suggest
+from uqlib.files import fingerprint, replacing, write_whole
+from uqlib.study import provenance
+from uqlib.study.builtin import BUILT_IN, load_study
+from uqlib.study.report import write_report
+from uqlib.study.results import read_notes
+from uqlib.study.settings import NOTEBOOKS, SETTINGS, convert, decisive, resolve
+from uqlib.study.stage import assigned_names, results_folder
+
+
+def run_study(
+    study: str | Path = "example",
+    out: str | Path | None = None,
+    *,
+    notebooks: str | Path | None = None,
+    through: int = 7,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Run a study through the notebooks, as ``uqlib run`` does, and return its summary.
+
+    Parameters
+    ----------
+    study
+        A study file, or the name of a built-in study.
+    out
+        The results folder; by default ``results/<the study's name>``.
+    notebooks
+        A folder of edited notebooks, which take the place of the packaged ones.
+    through
+        The number of the last notebook to run.
+    **settings
+        Notebook parameters, such as ``quick=True`` or ``runs=256``.
+    """
+    return Pipeline(study, notebooks, settings).run(out, through)
+
+
+class Pipeline:
+    """The notebooks with their parameters, for one study."""
+
+    def __init__(
+        self, study: str | Path, notebooks: str | Path | None, settings: Mapping[str, Any]
+    ) -> None:
+        self.templates = _templates(notebooks)
+        self.cells = {name: _read(path)["cells"] for name, path in self.templates.items()}
+        self.takes = {name: assigned_names(_parameters(c)) for name, c in self.cells.items()}
+        self.given = {name: self._checked(name, value) for name, value in settings.items()}
+        self.study = load_study(study, self.given.get("timeout"))
+        self.source = _source(study)
+
+    def check_name(self, name: str) -> None:
+        """Refuse a parameter that no notebook has."""
+        known = {one for names in self.takes.values() for one in names} - {"study", "out", "store"}
+        if name not in known:
+            raise InputError(f"There is no parameter '{name}'. {suggest(name, sorted(known))}")
+
+    def _checked(self, name: str, value: Any) -> Any:
+        self.check_name(name)
+        if name in SETTINGS:
+            return convert(name, value, "Parameters")
+        with suppress(ValueError, SyntaxError):  # a parameter that an edited notebook added
+            return ast.literal_eval(value)
+        return value
+
+    def run(
+        self,
+        out: str | Path | None,
+        through: int = 7,
+        *,
+        store: Path | None = None,
+        siblings: Sequence[Path] = (),
+    ) -> dict[str, Any]:
+        """Bring `out` up to date. Results that a folder in `siblings` has are copied from it."""
+        folder = results_folder(self.study, out)
+        if any(path.parent == folder / "notebooks" for path in self.templates.values()):
+            raise InputError(f"The results would overwrite the notebooks in {folder}; use --out.")
+        common = {"study": self.source, "out": str(folder), "store": store and str(store)}
+        names = list(NOTEBOOKS)[: min(through, 7 if self.study.has_measurements else 4)]
+        notes: dict[str, provenance.Notes] = {}
+        new = 0
+        with _alone_in(folder):
+            for name in names:
+                given = {key: value for key, value in self.given.items() if key in self.takes[name]}
+                began, recipe = time.monotonic(), self._recipe(name, given, notes)
+                print(f"{name}", end=": ", file=sys.stderr, flush=True)
+                if home := next((f for f in (folder, *siblings) if _holds(f, name, recipe)), None):
+                    if home != folder:
+                        _copy(name, home, folder)
+                    notes[name] = read_notes(folder / f"{name}.nc")
+                    print("up to date", file=sys.stderr)
+                    continue
+                print("running", file=sys.stderr, flush=True)
+                for stale in ("summary.json", "report.html"):
+                    (folder / stale).unlink(missing_ok=True)
+                places = {
+                    key: one for key, one in common.items() if one and key in self.takes[name]
+                }
+                _execute(self.templates[name], folder, places | given, recipe)
+                notes[name] = read_notes(folder / f"{name}.nc")
+                new += notes[name]["new_runs"]
+                print(f"{name}: done in {time.monotonic() - began:.0f} s", file=sys.stderr)
+            return write_report(self.study, folder, notes, new)
+
+    def _recipe(self, name: str, given: dict[str, Any], notes: Mapping[str, Any]) -> str:
+        known = {key: value for key, value in given.items() if key in SETTINGS}
+        return fingerprint(
+            uqlib.__version__,
+            ["".join(cell["source"]) for cell in self.cells[name]],
+            provenance.basis(name, self.study, notes),
+            decisive(name, resolve(known, self.study.settings, self.study.defaults)),
+            {key: value for key, value in given.items() if key not in known},
+        )
+
+
+def copy_notebooks(study: str, folder: Path) -> None:
+    """Write editable copies of the notebooks, without outputs and set to `study`."""
+    values = {"study": _source(study), "out": results_folder(load_study(study), None).as_posix()}
+    templates = _templates(None)
+    for path in templates.values():
+        if (folder / path.name).exists():
+            raise InputError(f"{folder / path.name} exists; choose another folder with --out.")
+    for path in templates.values():
+        notebook = _read(path)
+        for cell in notebook["cells"]:
+            if cell["cell_type"] == "code":
+                cell.update(outputs=[], execution_count=None)
+            if "parameters" in cell["metadata"].get("tags", ()):
+                for row, line in enumerate(cell["source"]):
+                    if (key := line.partition(" = ")[0]) in values:
+                        cell["source"][row] = f"{key} = {values[key]!r}\n"
+        write_whole(folder / path.name, json.dumps(notebook, indent=1, ensure_ascii=False))
+
+
+def _source(study: str | Path) -> str:
+    """The study, named so that it is found from any working folder."""
+    return str(study) if study in BUILT_IN else Path(study).resolve().as_posix()
+
+
+def _templates(edited: str | Path | None) -> dict[str, Path]:
+    package = Path(uqlib.__file__).resolve().parent
+    home = next(f for f in (package / "notebooks", package.parent / "notebooks") if f.is_dir())
+    own = {path.stem: path.resolve() for path in Path(edited).glob("*.ipynb")} if edited else {}
+    if edited and not own.keys() & NOTEBOOKS.keys():
+        raise InputError(f"{edited} holds none of the notebooks; make some with `uqlib notebooks`.")
+    return {name: own.get(name, home / f"{name}.ipynb") for name in NOTEBOOKS}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return json.loads(path.read_text(encoding="utf-8"))
+    except ValueError as error:
+        raise InputError(f"{path} is not a notebook ({error}); restore or remove it.") from None
+
+
+def _parameters(cells: list[dict[str, Any]]) -> str:
+    tagged = [cell for cell in cells if "parameters" in cell["metadata"].get("tags", ())]
+    return "".join(tagged[0]["source"]) if tagged else ""
+
+
+@contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        print(f"Waiting for another uqlib command in {folder}", file=sys.stderr, flush=True)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _stamp(recipe: str, results: Path) -> str:
+    return fingerprint(recipe, read_notes(results)["digests"])
+
+
+def _holds(folder: Path, name: str, recipe: str) -> bool:
+    """Whether `folder` has all that the notebook would write by this recipe."""
+    results, executed = folder / f"{name}.nc", folder / "notebooks" / f"{name}.ipynb"
+    files = read_notes(results)["files"] if results.is_file() else [results.name]
+    return all(path.is_file() for path in (executed, *(folder / file for file in files))) and (
+        _read(executed)["metadata"].get("uqlib") == {"format": 1, "stamp": _stamp(recipe, results)}
+    )
+
+
+def _copy(name: str, source: Path, target: Path) -> None:
+    files = read_notes(source / f"{name}.nc")["files"]
+    for file in (*files, f"{name}.nc", f"notebooks/{name}.ipynb"):
+        with replacing(target / file) as scratch:
+            shutil.copyfile(source / file, scratch)
+
+
+def _execute(template: Path, folder: Path, parameters: dict[str, Any], recipe: str) -> None:
+    import nbformat
+    import papermill
+    from jupyter_client.kernelspec import KernelSpecManager
+    from jupyter_client.manager import AsyncKernelManager
+    from nbclient.exceptions import DeadKernelError
+
+    class ThisPython(AsyncKernelManager):
+        """Starts this interpreter, whatever kernels are installed under its name."""
+
+        def __init__(self, **options: Any) -> None:
+            super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **options)
+
+    name, results = template.stem, folder / f"{template.stem}.nc"
+    executed = folder / "notebooks" / template.name
+    failed = executed.with_suffix(".failed.ipynb")
+    executed.parent.mkdir(exist_ok=True)
+    executed.unlink(missing_ok=True)
+    logging.getLogger("papermill").setLevel(logging.ERROR)
+    try:
+        notebook = papermill.execute_notebook(
+            *(str(path).replace("{", "{{").replace("}", "}}") for path in (template, failed)),
+            parameters=parameters,
+            kernel_name="python3",
+            kernel_manager_class=ThisPython,
+            extra_arguments=["--log-level=CRITICAL", "--HistoryManager.enabled=False"],
+            progress_bar=False,
+            request_save_on_cell_execute=False,
+            stderr_file=sys.stderr,
+            start_timeout=300,
+        )
+    except papermill.PapermillExecutionError as error:
+        if error.ename == "KeyboardInterrupt":
+            raise KeyboardInterrupt from None
+        where = "" if error.ename == "InputError" else f"{error.ename} in {failed}: "
+        raise InputError(f"{where}{error.evalue}") from None
+    except DeadKernelError:
+        raise InputError(
+            f"The kernel died in {name}, most likely for lack of memory. Finished runs are kept."
+        ) from None
+    if any(c.cell_type == "code" and c.source and not c.execution_count for c in notebook.cells):
+        raise KeyboardInterrupt  # papermill returns quietly from a cell that was cut short
+    if not results.is_file():
+        raise InputError(f"{template} stored no results: its last cell must call stage.save.")
+    notebook.metadata["uqlib"] = {"format": 1, "stamp": _stamp(recipe, results)}
+    write_whole(executed, nbformat.writes(notebook))
+    failed.unlink()

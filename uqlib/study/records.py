@@ -1,0 +1,169 @@
+"""What a study consists of, and the series that its runs produce."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+# A score passes at or above its limit; an error passes at or below it, in either direction.
+LIMITS = {
+    "nse": 0.5,
+    "kge": 0.5,
+    "peak_error": 0.25,
+    "volume_error": 0.2,
+    "peak_time_error": 30.0,
+    "coverage_90": 0.8,
+}
+
+
+def copy_name(name: str, event: str) -> str:
+    """The name of one event's copy of a parameter."""
+    return f"{name}[{event}]".replace("/", "-")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An uncertain input. The design and the Sobol' indices are uniform over its range."""
+
+    name: str
+    low: float
+    high: float
+    prior: Any  # a frozen distribution inside the range
+    given: float = 1.0  # its value in the model as given
+    description: str = ""
+    event: str | None = None  # the only event that it belongs to
+    argument: str = ""  # the simulator's name for it, where each event has its own copy
+
+
+@dataclass(frozen=True)
+class Gauge:
+    name: str
+    unit: str = ""
+    quantity: str = ""
+    errors: dict[str, Any] = field(default_factory=dict)  # the user's sigma, tau, bias, offset
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One gauge's measurements in one event. They are read only when they are needed."""
+
+    source: str
+    fingerprint: str
+    read: Callable[[], pd.Series]  # in the gauge's unit
+    clock_offset: Any = None
+    exclude: tuple[tuple[Any, Any], ...] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Runs that were made elsewhere: the inputs by run, and each series by run and time."""
+
+    files: tuple[Path, ...]
+    read: Callable[[], tuple[pd.DataFrame, dict[str, pd.DataFrame]]]
+
+
+@dataclass(frozen=True)
+class Event:
+    name: str
+    use: str = "calibration"
+    simulator: Any = None
+    table: Table | None = None
+    score_from: Any = None
+    end: Any = None
+    measured: dict[str, Measured] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything that a study file says."""
+
+    name: str
+    parameters: dict[str, Parameter]
+    gauges: dict[str, Gauge]  # empty for all that the simulator returns
+    events: dict[str, Event]
+    settings: dict[str, Any] = field(default_factory=dict)
+    limits: dict[str, float] = field(default_factory=LIMITS.copy)
+    files: tuple[Path, ...] = ()
+    time_unit: str = ""  # of a numeric time axis; dates count in minutes
+    synthetic: bool = False  # whether the measurements are made up
+    description: str = ""
+    defaults: dict[str, Any] = field(default_factory=dict)  # settings that the profiles override
+    truth: dict[str, float] = field(default_factory=dict)
+    published: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def has_measurements(self) -> bool:
+        """Whether there is anything to calibrate to."""
+        return any(event.measured for event in self.events.values() if event.use == "calibration")
+
+    def inputs(self, event: str) -> dict[str, Any]:
+        """The inputs of an event's emulators, each uniform over its range."""
+        return {
+            p.name: stats.uniform(p.low, p.high - p.low)
+            for p in self.parameters.values()
+            if p.event in (None, event)
+        }
+
+    def arguments(self, event: str, points: pd.DataFrame) -> pd.DataFrame:
+        """The columns of `points` that an event's simulator takes, under its names for them.
+
+        In an event that is not fitted, a parameter that each event has a copy of keeps its given
+        value, unless there is a column ``name[event]``.
+        """
+        others = [p.name for p in self.parameters.values() if p.event not in (None, event)]
+        copied = [p for p in self.parameters.values() if p.argument]
+        own = {copy_name(p.argument, event): p.argument for p in copied}
+        table = points.drop(columns=others, errors="ignore").rename(columns=own)
+        return table.assign(**{p.argument: p.given for p in copied if p.argument not in table})
+
+    def parameter_table(self) -> pd.DataFrame:
+        rows = {p.name: (p.low, p.high, p.description) for p in self.parameters.values()}
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["low", "high", "meaning"])
+
+    def beside_paper(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
+        """`table` with the paper's figures beside it, for a study of the paper's catchment."""
+        return table.join(self.published[name]) if name in self.published else table
+
+
+@dataclass(frozen=True)
+class Series:
+    """One gauge in one event, without the warm-up."""
+
+    event: str
+    gauge: str
+    use: str
+    quantity: str
+    unit: str
+    time: pd.Index
+    time_unit: str
+    x: pd.DataFrame  # (runs, inputs); no rows outside calibration events
+    y: np.ndarray  # (runs, times)
+    observed: np.ndarray  # (times,), NaN where not measured
+    as_given: np.ndarray  # (times,), NaN where no simulator can run
+    rain: np.ndarray  # (times,), NaN where unknown
+    rain_unit: str
+    synthetic: bool
+
+    @property
+    def name(self) -> str:
+        return f"{self.event}, {self.gauge}".replace("/", "-")
+
+    @property
+    def label(self) -> str:
+        """The quantity with its unit, for an axis."""
+        return (self.quantity or self.gauge) + (f" [{self.unit}]" if self.unit else "")
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        """The times as numbers, in `time_unit`."""
+        if isinstance(self.time, pd.DatetimeIndex):
+            return np.asarray((self.time - self.time[0]) / pd.Timedelta("1min"))
+        return np.asarray(self.time, dtype=float)
+
+    @property
+    def is_measured(self) -> bool:
+        return bool(np.isfinite(self.observed).any())

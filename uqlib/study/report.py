@@ -1,0 +1,133 @@
+"""summary.json for programs and report.html for people, from the notebooks' stored notes."""
+
+import base64
+import hashlib
+import json
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+import uqlib
+from uqlib.files import write_whole
+from uqlib.study.provenance import DATA, DISCREPANCY, INDEPENDENT, PCE, PREDICTIONS, SOBOL, Notes
+from uqlib.study.records import Study
+
+FORMAT = 1
+_SCORES = {
+    "nse": "NSE",
+    "kge": "KGE",
+    "peak_error": "peak error",
+    "volume_error": "volume error",
+    "peak_time_error": "peak time error",
+    "coverage_90": "band coverage",
+}
+_PACKAGES = ("swmm-toolkit", "numpy", "scipy", "scikit-learn", "numba", "emcee", "arviz")
+
+
+def write_report(study: Study, out: Path, notes: Mapping[str, Notes], new: int) -> dict[str, Any]:
+    """Write both files and return the summary. `new` counts the engine runs of this call."""
+
+    def table(notebook: str, name: str) -> pd.DataFrame:
+        return notes[notebook]["tables"][name] if notebook in notes else pd.DataFrame()
+
+    def figures(notebook: str, name: str) -> list[str]:
+        files = notes[notebook]["files"] if notebook in notes else []
+        chosen = [file for file in files if file.startswith(f"figures/{notebook[:2]}_{name}")]
+        return [base64.b64encode((out / file).read_bytes()).decode("ascii") for file in chosen]
+
+    runs = {key: ok for one in notes.values() for key, ok in one["runs"].items()}
+    warnings = {w["message"]: w for one in notes.values() for w in one["warnings"]}
+    summary: dict[str, Any] = {
+        "format": FORMAT,
+        "study": study.name,
+        "uqlib": uqlib.__version__,
+        "synthetic": study.synthetic,
+        "engine_runs": {
+            "new": new,
+            "reused": max(len(runs) - new, 0),
+            "failed": sum(not ok for ok in runs.values()),
+        },
+        "converged": {
+            model: notes[notebook]["values"]["converged"] if notebook in notes else None
+            for model, notebook in (("independent", INDEPENDENT), ("discrepancy", DISCREPANCY))
+        },
+        "scores": _records(table(PREDICTIONS, "scorecard")),
+        "predictions": _records(table(PREDICTIONS, "design_storms")),
+        "calibrated": _records(table(PREDICTIONS, "calibrated").reset_index(names="parameter")),
+        "warnings": list(warnings.values()),
+        "settings": {
+            key: value for one in notes.values() for key, value in one["settings"].items()
+        },
+    }
+    for row in summary["scores"]:
+        row["missed"] = [name for name, limit in study.limits.items() if _misses(row, name, limit)]
+    summary["verdict"] = _verdict(study, summary)
+
+    templates = jinja2.FileSystemLoader(Path(__file__).with_name("data"), encoding="utf-8")
+    page = jinja2.Environment(loader=templates, autoescape=True).get_template("report.html")
+    html = page.render(
+        summary,
+        study=study,
+        score_names=_SCORES,
+        posterior=table(DISCREPANCY, "table").to_dict("index"),
+        accuracy=table(PCE, "accuracy").to_dict("index"),
+        hydrographs=figures(PREDICTIONS, "calibrated") or figures(DATA, "runs"),
+        sensitivities=figures(SOBOL, "generalized") + figures(SOBOL, "over_time"),
+        files={
+            "/".join(path.parts[-2:]): hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+            for path in study.files
+        },
+        versions={"Python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+    )
+    write_whole(out / "report.html", html)
+    write_whole(out / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+    return summary
+
+
+def spreadsheet(table: pd.DataFrame) -> str:
+    """A table as CSV that a spreadsheet opens with its accents, and without running any text."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+    return "\ufeff" + table.map(inert).rename(columns=inert).to_csv(
+        index=False, lineterminator="\n"
+    )
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return json.loads(table.to_json(orient="records", double_precision=15))
+
+
+def _misses(row: dict[str, Any], name: str, limit: float) -> bool:
+    if row[name] is None:
+        return False
+    return abs(row[name]) > limit if name.endswith("_error") else row[name] < limit
+
+
+def _verdict(study: Study, summary: dict[str, Any]) -> str:
+    rows = summary["scores"]
+    if not rows:
+        why = "The study stopped early" if study.has_measurements else "There are no measurements"
+        return f"{why}, so the model was not calibrated."
+    missed = [
+        f"{' and '.join(_SCORES[name] for name in row['missed'])} in {row['event']} ({row['gauge']})"
+        for row in rows
+        if row["missed"]
+    ]
+    if all(row["nse"] is None and row["peak_error"] is None for row in rows):
+        text = "The parameters were estimated from a table of runs; no model was run to score them."
+    elif missed:
+        text = f"The calibrated model misses the limits on {'; '.join(missed)}."
+    else:
+        text = "The calibrated model meets every limit."
+    if all(row["use"] == "calibration" for row in rows):
+        text += " It is not validated: every score is of measurements that it was fitted to."
+    if not all(summary["converged"].values()):
+        text += " The results are provisional, because the sampling did not converge."
+    return text
