@@ -12,7 +12,7 @@ from uqlib.plots.style import BLACK, BLUE, GREY, RED
 from uqlib.study.records import Series
 
 
-def catchment(simulator: Any, axes: Any = None) -> Any:
+def catchment(simulator: Any, title: str = "", axes: Any = None) -> Any:
     """A SWMM simulator's subcatchments, links and gauges."""
     axes, geometry = style.panels(axes, height=4.6), simulator.model.geometry()
     ax = axes[0]
@@ -35,10 +35,8 @@ def catchment(simulator: Any, axes: Any = None) -> Any:
             if name.casefold() == (gauge.link or gauge.node).casefold():
                 spot = np.reshape(points, (-1, 2)).mean(axis=0)
                 ax.plot(*spot, "v", color=RED, ms=8, label="gauge")
-                ax.annotate(gauge.name, spot, (6, 4), textcoords="offset points")
-    ax.set(
-        aspect="equal", xlabel="x [map units]", ylabel="y [map units]", title=simulator.model.name
-    )
+                ax.annotate(gauge.name, spot, (0, 8), textcoords="offset points", ha="center")
+    ax.set(aspect="equal", xlabel="x [map units]", ylabel="y [map units]", title=title)
     ax.ticklabel_format(style="plain")
     ax.locator_params(nbins=5)
     return style.finish(axes)

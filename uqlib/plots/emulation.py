@@ -18,7 +18,7 @@ _SHOWN = 9  # components
 
 
 def variance_kept(series: Series, components: Components, axes: Any = None) -> Any:
-    """The variance that each number of components leaves out, and what the kept ones hold in time."""
+    """The variance left out by each number of components, and the share kept at each time."""
     axes, kept = style.panels(axes, 2, 2, 2.4, width_ratios=[2, 3]), len(components.vectors)
     left = np.maximum(1 - np.cumsum(components.variance_ratio[: 2 * kept + 4]), 1e-12)
     count = np.arange(1, len(left) + 1)
@@ -86,7 +86,7 @@ def component_errors(series: Series, errors: pd.DataFrame, axes: Any = None) -> 
 def held_out(
     series: Series, runs: np.ndarray, predictions: Mapping[str, np.ndarray], axes: Any = None
 ) -> Any:
-    """The held-out runs with the lowest and highest peak, and emulators' errors over all of them."""
+    """The held-out runs of lowest and highest peak, and emulators' errors over all of them."""
     axes = style.panels(axes, 2, height=2, sharex=True, height_ratios=[3, 2])
     shown = runs.max(axis=1).argsort()[[0, -1]]
     for row in shown:

@@ -99,6 +99,8 @@ def pairs(draws: Any, priors: Mapping[str, Any], units: Mapping[str, str], axes:
         labels = [_label(names[k], units).replace(" ", "\n", 1) for k in (column, row + 1)]
         ax.set(xlabel=labels[0] * (row == size - 1), ylabel=labels[1] * (column == 0))
         ax.locator_params(nbins=2)
+        ax.tick_params(axis="x", labelrotation=90)
+    axes[0].figure.align_labels()
     return axes[:1]
 
 

@@ -1,6 +1,6 @@
 """Figures of predictions, and of a sweep."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,26 +11,39 @@ from uqlib.plots import style
 from uqlib.plots.style import BLUE, GREY, RED, SKY
 from uqlib.study.records import Series
 
+_PALE = "#ACD0E8"
 
-def _side_by_side(axes: Any, series: Series, titles: Any) -> Any:
-    axes = style.panels(axes, len(titles), len(titles), 2.7, sharex=True, sharey=True)
-    for ax, title in zip(axes, titles, strict=True):
-        ax.set(title=title, xlabel=style.time_axis(ax, series))
-    axes[0].set_ylabel(series.label)
-    return axes
+
+def _side_by_side(
+    axes: Any, series: Series, panels: Mapping[str, Any], draw: Callable[[Any, Any, slice], None]
+) -> Any:
+    """Call `draw` with axes and each of `panels`: on the whole series, and below on its peak."""
+    count, steps = len(panels), len(series.time)
+    axes = style.panels(axes, count * (1 + (steps >= 60)), count, 2.2, sharex="row", sharey="row")
+    reach, peak = min(steps // 16, 300), int(np.nanargmax(series.observed))
+    around = slice(max(peak - reach, 0), peak + reach + 1)
+    for column, (title, content) in enumerate(panels.items()):
+        for ax, shown in zip(axes[column::count], (slice(None), around), strict=False):
+            draw(ax, content, shown)
+            style.measured(ax, series.at(shown))
+            ax.set_xlabel(style.time_axis(ax, series.at(shown)))
+            ax.set_ylabel(series.label * (column == 0))
+        axes[column].set_title(title)
+    return style.finish(axes, series)
 
 
 def ensembles(series: Series, fits: Mapping[str, Any], axes: Any = None) -> Any:
     """The simulator at 100 draws of the prior and of each fit's posterior, and at its mode."""
-    axes = _side_by_side(axes, series, fits)
-    for ax, fit in zip(axes, fits.values(), strict=True):
+
+    def draw(ax: Any, fit: Any, shown: slice) -> None:
         prior = fit.posterior.sample_prior(100, np.random.default_rng(0))
         for label, theta, color in (("prior", prior, GREY), ("posterior", fit.theta(100), SKY)):
-            style.lines(ax, series, fit.posterior.simulate(theta, series.name), color, label)
-        mode = fit.posterior.simulate(fit.mode, series.name)[0]
-        style.line(ax, series, mode, color=RED, linewidth=0.7, label="posterior mode")
-        style.measured(ax, series)
-    return style.finish(axes, series)
+            runs = fit.posterior.simulate(theta, series.name)
+            style.lines(ax, series.at(shown), runs[:, shown], color, label)
+        mode = fit.posterior.simulate(fit.mode, series.name)[0, shown]
+        style.line(ax, series.at(shown), mode, color=RED, linewidth=0.7, label="posterior mode")
+
+    return _side_by_side(axes, series, fits, draw)
 
 
 def discrepancy(series: Series, fit: Any, axes: Any = None) -> Any:
@@ -38,7 +51,11 @@ def discrepancy(series: Series, fit: Any, axes: Any = None) -> Any:
     axes = style.panels(axes, height=2.6)
     draws = fit.posterior.discrepancy(fit.theta(100), series.name)
     style.band(
-        axes[0], series, *np.quantile(draws, [0.05, 0.95], axis=0), color=SKY, label="90% of draws"
+        axes[0],
+        series,
+        *np.quantile(draws, [0.05, 0.95], axis=0),
+        color=_PALE,
+        label="90% of draws",
     )
     mode = fit.posterior.discrepancy(fit.mode, series.name)[0]
     style.line(axes[0], series, mode, color=RED, label="discrepancy at the mode")
@@ -50,51 +67,36 @@ def discrepancy(series: Series, fit: Any, axes: Any = None) -> Any:
 
 def sigma_bands(series: Series, fits: Mapping[str, Any], axes: Any = None) -> Any:
     """Each fit's corrected prediction at its mode, with one, two and three standard deviations."""
-    axes = _side_by_side(axes, series, fits)
-    for ax, fit in zip(axes, fits.values(), strict=True):
-        bands = fit.sigma_bands(series)
-        for k, color in ((3, "#DCEBF5"), (2, "#ACD0E8"), (1, "#74B0D8")):
-            style.band(ax, series, bands[3 - k], bands[3 + k], color=color, label=f"±{k}σ")
-        style.line(ax, series, bands[3], color=RED, linewidth=0.7, label="corrected prediction")
-        style.measured(ax, series)
-    return style.finish(axes, series)
+
+    def draw(ax: Any, fit: Any, shown: slice) -> None:
+        part, bands = series.at(shown), fit.sigma_bands(series)[:, shown]
+        for k, color in ((3, "#DCEBF5"), (2, _PALE), (1, "#74B0D8")):
+            style.band(ax, part, bands[3 - k], bands[3 + k], color=color, label=f"±{k}σ")
+        style.line(ax, part, bands[3], color=RED, linewidth=0.7, label="corrected mode")
+
+    return _side_by_side(axes, series, fits, draw)
 
 
-def _predictive_band(ax: Any, series: Series, prediction: xr.Dataset) -> None:
-    label = "90% band"
-    style.band(
-        ax,
-        series,
-        prediction["lower"].values,
-        prediction["upper"].values,
-        color="#ACD0E8",
-        label=label,
-    )
-    style.measured(ax, series)
-
-
-def predictive(series: Series, predictions: Mapping[str, xr.Dataset], axes: Any = None) -> Any:
+def predictive(series: Series, bands: Mapping[str, xr.Dataset], axes: Any = None) -> Any:
     """The posterior predictive band and median of each model, side by side."""
-    titles = [f"{name}: holds {one.attrs['coverage_90']:.0%}" for name, one in predictions.items()]
-    axes = _side_by_side(axes, series, titles)
-    for ax, prediction in zip(axes, predictions.values(), strict=True):
-        _predictive_band(ax, series, prediction)
-        style.line(
-            ax, series, prediction["median"].values, color=BLUE, linewidth=0.7, label="median"
-        )
-    return style.finish(axes, series)
+
+    def draw(ax: Any, band: xr.Dataset, shown: slice) -> None:
+        lower, median, upper = (band[name].values[shown] for name in ("lower", "median", "upper"))
+        style.band(ax, series.at(shown), lower, upper, color=_PALE, label="90% band")
+        style.line(ax, series.at(shown), median, color=BLUE, linewidth=0.7, label="median")
+
+    titled = {f"{name}: holds {one.attrs['coverage_90']:.0%}": one for name, one in bands.items()}
+    return _side_by_side(axes, series, titled, draw)
 
 
 def calibrated(series: Series, prediction: xr.Dataset, axes: Any = None) -> Any:
     """The model before and after calibration, with the predictive band, under the rain."""
     axes = style.under_rain(axes, series)
-    _predictive_band(axes[-1], series, prediction)
-    style.line(
-        axes[-1], series, series.as_given, color=GREY, linestyle="--", label="model as given"
-    )
-    style.line(
-        axes[-1], series, prediction["calibrated"].values, color=RED, label="calibrated model"
-    )
+    ax, (lower, upper, run) = axes[-1], prediction[["lower", "upper", "calibrated"]].values()
+    style.band(ax, series, lower.values, upper.values, color=_PALE, label="90% band")
+    style.line(ax, series, series.as_given, color=GREY, linestyle="--", label="model as given")
+    style.line(ax, series, run.values, color=RED, label="calibrated model")
+    style.measured(ax, series)
     return style.finish(axes, series)
 
 

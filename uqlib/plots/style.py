@@ -72,7 +72,7 @@ def finish(axes: Any, series: Series | None = None, xlabel: str = "", ylabel: st
     if ylabel:
         figure.supylabel(ylabel, size="medium")
     if entries:
-        columns = max(1, min(len(entries), 120 // (8 + max(map(len, entries)))))
+        columns = max(1, min(len(entries), 132 // (7 + max(map(len, entries)))))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
     return axes
 
@@ -83,7 +83,7 @@ def time_axis(ax: Any, series: Series) -> str:
         ax.set_xlim(series.time[0], series.time[-1])
     if not isinstance(series.time, pd.DatetimeIndex):
         return f"time [{series.time_unit}]" if series.time_unit else "time"
-    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    locator = dates.AutoDateLocator(minticks=2, maxticks=4 if ax.get_gridspec().ncols > 2 else 7)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
     return f"time from {series.time[0].day} {series.time[0]:%b %Y}"

@@ -30,28 +30,16 @@ def check_reach(stage: Stage, series: Series) -> None:
         )
 
 
-def check_posterior(stage: Stage, model: str, points: pd.DataFrame, priors: dict[str, Any]) -> None:
-    """Warn of draws that press against a bound, and of inputs that only act together."""
-    parameters = [p for p in stage.study.parameters.values() if p.name in points]
+def check_bounds(stage: Stage, model: str, points: pd.DataFrame, priors: dict[str, Any]) -> None:
+    """Warn of posterior draws that press against an end of a parameter's range."""
     pressed = []
-    for p in parameters:
+    for name, prior in priors.items():
+        p = stage.study.parameters[name]
         edge = 0.05 * (p.high - p.low)
-        for side, bound, share, expected in (
-            (
-                "lower",
-                p.low,
-                np.mean(points[p.name] < p.low + edge),
-                priors[p.name].cdf(p.low + edge),
-            ),
-            (
-                "upper",
-                p.high,
-                np.mean(points[p.name] > p.high - edge),
-                priors[p.name].sf(p.high - edge),
-            ),
-        ):
-            if share > max(0.25, 2 * expected):
-                pressed.append(f"{p.name} ({side} bound, {bound:g})")
+        if np.mean(points[name] < p.low + edge) > max(0.25, 2 * prior.cdf(p.low + edge)):
+            pressed.append(f"{name} (lower bound, {p.low:g})")
+        if np.mean(points[name] > p.high - edge) > max(0.25, 2 * prior.sf(p.high - edge)):
+            pressed.append(f"{name} (upper bound, {p.high:g})")
     if pressed:
         stage.warn(
             "posterior_at_bound",
@@ -60,8 +48,10 @@ def check_posterior(stage: Stage, model: str, points: pd.DataFrame, priors: dict
             " making up for an error elsewhere.",
         )
 
-    # Together: each is nearly fixed once the others are, yet keeps much of its prior's spread.
-    loose = [p.name for p in parameters if points[p.name].std() > 0.3 * priors[p.name].std()]
+
+def check_confounding(stage: Stage, points: pd.DataFrame, priors: dict[str, Any]) -> None:
+    """Warn of inputs that each keep much of their prior's spread, but are tied to one another."""
+    loose = [name for name, prior in priors.items() if points[name].std() > 0.3 * prior.std()]
     if len(loose) < 2:
         return
     precision = np.linalg.pinv(points[loose].corr().to_numpy())

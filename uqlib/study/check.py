@@ -116,7 +116,7 @@ def _clipping(study: Study, event: Event) -> Iterator[str]:
 def _probe(
     study: Study, event: Event, series: list[Series], store: RunStore, seconds: float
 ) -> Iterator[str]:
-    """Move each parameter to the far end of its range, and then those without effect to the other."""
+    """Move each parameter to the far end of its range; if nothing changes, to the other end."""
     idle = [study.parameters[name] for name in study.inputs(event.name)]
     if seconds * len(idle) > _PROBING_SECONDS:
         yield "The runs are too slow to try each parameter here; notebook 04 shows which ones act."

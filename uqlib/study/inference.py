@@ -252,7 +252,10 @@ class Calibration:
                 f"With {model} errors, Metropolis and emcee disagree on {names}."
                 " Raise 'emcee_iterations'; if they still do, raise 'iterations'.",
             )
-        cautions.check_posterior(self.stage, model, self._inputs(draws, 2000), self.priors)
+        points = self._inputs(draws, 2000)
+        cautions.check_bounds(self.stage, model, points, self.priors)
+        if model != "independent":  # once is enough, and that model is overconfident
+            cautions.check_confounding(self.stage, points, self.priors)
         return bool(verdict.converged)
 
 

@@ -62,8 +62,8 @@ def write_study(
             measured = f"measured.outlet = {_toml(entry)}"
             if (spread := float(f"{2 * np.nanmax(np.abs(values)):.2g}")) > 0:
                 lines.append(
-                    f"# sigma = [{spread / 1e4:.2g}, {spread:g}]  # the prior of the errors' size in"
-                    f" {model.flow_unit}; by default it is scaled to the data"
+                    f"# sigma = [{spread / 1e4:.2g}, {spread:g}]  # the prior of the errors' size"
+                    f" in {model.flow_unit}; by default it is scaled to the data"
                 )
     lines += ["", "[[events]]  # repeat for more; use is calibration, validation or prediction"]
     lines += ['name = "event"', 'use = "calibration"', f"start = {_toml(model.start)}"]

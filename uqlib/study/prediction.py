@@ -68,7 +68,7 @@ class Fit:
         return self.calibration.errors[series.gauge].draw(runs[rows], carried, series.elapsed, rng)
 
     def sigma_bands(self, series: Series) -> np.ndarray:
-        """The paper's corrected prediction at the mode, plus -3 to 3 standard deviations: (7, times)."""
+        """The paper's corrected prediction at the mode, plus -3 to 3 sigma, as (7, times)."""
         errors = self.calibration.errors[series.gauge]
         values = self.posterior.error_values(self.mode, series.name)
         centre = errors.transform(self.posterior.simulate(self.mode, series.name))
@@ -92,8 +92,8 @@ class Fit:
         if not batch.ok.all():
             stage.warn(
                 "runs_failed",
-                f"{(~batch.ok).sum()} of {len(points)} posterior draws failed in event '{event}' and"
-                f" are left out. The first reason: {next(filter(None, batch.reasons))}",
+                f"{(~batch.ok).sum()} of {len(points)} posterior draws failed in event '{event}'"
+                f" and are left out. The first reason: {next(filter(None, batch.reasons))}",
             )
         return batch
 

@@ -1,7 +1,7 @@
 """What a study consists of, and the series that its runs produce."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -167,3 +167,8 @@ class Series:
     @property
     def is_measured(self) -> bool:
         return bool(np.isfinite(self.observed).any())
+
+    def at(self, steps: slice) -> "Series":
+        """A part of the series."""
+        curves = {name: getattr(self, name)[steps] for name in ("observed", "as_given", "rain")}
+        return replace(self, time=self.time[steps], y=self.y[:, steps], **curves)

@@ -116,7 +116,7 @@ def _verdict(study: Study, summary: dict[str, Any]) -> str:
         why = "The study stopped early" if study.has_measurements else "There are no measurements"
         return f"{why}, so the model was not calibrated."
     missed = [
-        f"{' and '.join(_SCORES[name] for name in row['missed'])} in {row['event']} ({row['gauge']})"
+        f"{', '.join(map(_SCORES.__getitem__, row['missed']))} in {row['event']} ({row['gauge']})"
         for row in rows
         if row["missed"]
     ]
