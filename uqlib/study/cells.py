@@ -1,6 +1,5 @@
 """A text file or a worksheet as rows of cells, whatever its encoding and separator."""
 
-import codecs
 import csv
 import io
 import re
@@ -8,12 +7,13 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import datetime, time, timedelta
-from itertools import islice
+from functools import lru_cache
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from uqlib.errors import InputError, suggest
+from uqlib.study.decoding import cell_text, find_encoding, plain_text
 from uqlib.study.stamps import MONTH, ZEROS, match_stamp
 
 MAX_BYTES, MAX_ROWS = 1_000_000_000, 10_000_000
@@ -37,6 +37,7 @@ class ChoiceError(InputError):
         self.argument, self.choices = argument, list(choices)
 
 
+@lru_cache(maxsize=4096)
 def cell_kind(text: str) -> str:
     """One of "date" (with or without a time), "clock", "number", "text" and "" for empty."""
     shape = text.translate(ZEROS)
@@ -69,21 +70,21 @@ class Table:
             raise self.error(f"cannot be read ({error.strerror}). Check the path.") from None
         if self._data.startswith(b"PK\x03\x04"):
             self._sheet = self._read_workbook(sheet)
-            self.length = len(self._sheet)
             return
         if sheet is not None:
             raise self.error("this is no xlsx workbook. Leave out sheet.")
-        self.length = max(self._data.count(b"\n"), self._data.count(b"\r"))
-        self._limit(self.length, MAX_ROWS, "rows")
-        self._encoding = encoding or _encoding(self._data)
+        length = max(self._data.count(b"\n"), self._data.count(b"\r"))
+        self._limit(length, MAX_ROWS, "rows")
+        self._encoding = encoding or find_encoding(self._data)
         try:
             self.head = list(islice(self._lines(), HEAD))
         except (LookupError, UnicodeError):
             raise self.error(f'"{encoding}" is not its encoding. Try "cp1252".') from None
         if len(re.findall("[\1-\10]", "".join(self.head))) > 10 or self._data[:2] == b"\xd0\xcf":
             raise self.error("this is neither text nor xlsx. Export it as CSV or xlsx.")
-        spread = islice(self._lines(), 0, None, self.length // 150 + 1)
-        self.separator = _separator(list(spread), decimal)
+        self._spread = list(islice(enumerate(self._lines(), 1), 0, None, length // 500 + 1))
+        some = self._spread[:: len(self._spread) // 150 + 1]
+        self.separator = _separator([text for _, text in some], decimal)
 
     def _place(self, message: str, line: int | None) -> str:
         return f"{self.path}{f', line {line}' if line else ''}: {message}"
@@ -124,46 +125,48 @@ class Table:
             problem += f" {hint}" if hint.endswith("?") else ""
         raise self.choice(problem, argument, labels(names, found or likely or range(len(names))))
 
+    def sample(self) -> list[Row]:
+        """The first `HEAD` rows and some hundreds spread over the rest, tidied."""
+        if self._sheet is not None:
+            rest = self._sheet[HEAD :: len(self._sheet) // 500 + 1]
+        else:
+            rest = [(line, _split(text, self.separator)) for line, text in self._spread]
+        head = list(islice(self.rows(), HEAD))
+        rows = head + [row for row in rest if len(head) == HEAD and row[0] > head[-1][0]]
+        return [(line, tidy(cells)) for line, cells in rows]
+
     def rows(self) -> Iterator[Row]:
         """Each row that is not blank, not yet tidied. A date that is written once is repeated."""
         above: list[str] = []
-        for line, cells in self._rows():
+        for line, cells in self._parse() if self._sheet is None else self._sheet:
             if len(above) > 2 and (len(cells) == len(above) - 1 or not cells[0]):
                 filled = [above[0], *(cells if cells[0] else cells[1:])]
-                if [cell_kind(c) for c in tidy(filled[:2] + above[1:2])] == [
-                    "date",
-                    "clock",
-                    "clock",
-                ]:
-                    cells = filled
+                kinds = [cell_kind(cell) for cell in tidy(filled[:2] + above[1:2])]
+                cells = filled if kinds == ["date", "clock", "clock"] else cells
             yield line, cells
             above = cells
 
-    def _rows(self) -> Iterator[Row]:
-        if self._sheet is not None:
-            yield from self._sheet
-        elif self.separator in " ":
-            for number, line in enumerate(self._lines(), 1):
-                if line.strip():
-                    yield number, _split(line, self.separator)
-        else:
-            reader = csv.reader(self._lines(), delimiter=self.separator, skipinitialspace=True)
-            number = 0
-            try:
-                for cells in reader:
-                    if reader.line_num > number + 1 and re.search(
-                        r"\n.*\d[-:/.]\d\d?[-:/.,;\t]\d", "".join(cells)
-                    ):
-                        raise csv.Error  # the quote has swallowed rows of data
-                    if any(cells):
-                        yield number + 1, cells
-                    number = reader.line_num
-            except csv.Error:
-                raise self.error("a quote is never closed. Remove it.", number + 1) from None
+    def _parse(self) -> Iterator[Row]:
+        if self.separator in " ":
+            lines = enumerate(self._lines(), 1)
+            yield from ((k, _split(line, self.separator)) for k, line in lines if line.strip())
+            return
+        reader = csv.reader(self._lines(), delimiter=self.separator, skipinitialspace=True)
+        done = 0
+        try:
+            for cells in reader:
+                line, done = done + 1, reader.line_num
+                if done > line and re.search(rf"\n.*\d ?[{self.separator}]", "".join(cells)):
+                    raise self.error("a quote is never closed. Remove it.", line)
+                if any(cells):
+                    yield line, cells
+        except csv.Error:
+            raise self.error("a quote is never closed. Remove it.", done + 1) from None
 
     def _lines(self) -> Iterator[str]:
-        for line in io.TextIOWrapper(io.BytesIO(self._data), self._encoding, errors="replace"):
-            yield line if line.isascii() and "\0" not in line else _plain(line)
+        stream = io.TextIOWrapper(io.BytesIO(self._data), self._encoding, errors="replace")
+        blocks = iter(lambda: stream.read(1 << 16) + stream.readline(), "")
+        return chain.from_iterable(io.StringIO(plain_text(block)) for block in blocks)
 
     def _limit(self, size: int, limit: int, unit: str) -> None:
         if size > limit:
@@ -177,7 +180,7 @@ class Table:
         def rows(page: Any, limit: int | None = None) -> list[Row]:
             page.reset_dimensions()  # some programs store wrong ones
             cells = enumerate(islice(page.iter_rows(values_only=True), limit), 1)
-            texts = ((number, [_text(cell) for cell in row]) for number, row in cells)
+            texts = ((number, [cell_text(cell) for cell in row]) for number, row in cells)
             return [(number, row) for number, row in texts if any(row)]
 
         try:
@@ -213,67 +216,19 @@ def _key(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def _plain(line: str) -> str:
-    """The line with ordinary digits, spaces and minus signs."""
-    line = re.sub("[\0\ufeff\u200b\u200e\u200f]", "", line).replace("−", "-")
-    return re.sub(
-        "[\xa0\u2000-\u202f\uff01-\uff5e]", lambda c: unicodedata.normalize("NFKC", c[0]), line
-    )
-
-
-def _text(cell: Any) -> str:
-    """A worksheet's cell as text that can be read in only one way."""
-    if isinstance(cell, datetime) and cell < datetime(1900, 1, 2):
-        cell = cell - datetime(1899, 12, 31 if cell.year == 1900 else 30)  # a clock time
-    if isinstance(cell, time):
-        cell = datetime.combine(datetime.min, cell) - datetime.min
-    if isinstance(cell, timedelta):
-        minutes, seconds = divmod(round(cell.total_seconds(), 1), 60)
-        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:04.1f}"
-    if isinstance(cell, datetime):  # filled-down times drift by milliseconds
-        return (cell + timedelta(milliseconds=50)).isoformat(" ", "milliseconds")[:-2]
-    if isinstance(cell, float):
-        return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(cell))
-    return "" if cell is None else _plain(str(cell))
-
-
-def _encoding(data: bytes) -> str:
-    for mark, name in [
-        (codecs.BOM_UTF32_LE, "utf-32"),
-        (b"\xff\xfe", "utf-16"),
-        (b"\xfe\xff", "utf-16"),
-    ]:
-        if data.startswith(mark):
-            return name
-    head = data[:1_000_000]
-    for offset, name in enumerate(["utf-16-be", "utf-16-le"]):
-        if head[offset:2000:2].count(0) > len(head[:2000]) / 3:
-            return name
-    # Western text has lone accented letters; other scripts have runs of high bytes.
-    names = ["utf-8"]
-    if re.search(rb"([\x81-\x9f][\x40-\xfc]){2}", head):
-        names += ["cp932", "gb18030"]
-    elif re.search(rb"[\xe0-\xff]{4}", head):
-        names += ["cp1251"]
-    elif re.search(rb"[\x80-\xff]{4}", head):
-        names += ["gb18030"]
-    for name in names:
-        try:
-            codecs.getincrementaldecoder(name)().decode(head)
-        except UnicodeDecodeError:
-            continue
-        return name
-    return "utf-8" if data.startswith(codecs.BOM_UTF8) else "cp1252"
-
-
 def _split(line: str, separator: str) -> list[str]:
     if not separator:
         return [line.strip().strip('"')]
     if separator != " ":
         return next(csv.reader([line[:50_000]], delimiter=separator, skipinitialspace=True), [])
-    if re.search(r'["(\[a-zA-Z]', line):
+    if _has_phrases(line.translate(ZEROS)):
         return [word.strip('"') for word in _WORD.findall(line)]
     return line.split()
+
+
+@lru_cache(maxsize=4096)
+def _has_phrases(shape: str) -> bool:
+    return _WORD.findall(shape) != shape.split() or '"' in shape
 
 
 def _count(rows: list[list[str]]) -> tuple[int, int]:

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import chain, islice
 
 from uqlib.study.cells import HEAD, Row, Table, cell_kind, tidy
 from uqlib.study.numerals import BLANK
@@ -48,8 +47,8 @@ class Layout:
     """What a sample of a table's rows shows. Columns are positions, counted from 0."""
 
     preamble: list[Row]  # the rows above the data, header included
-    first: int  # the line on which the data begin
-    sample: list[list[str]]  # by column
+    data: list[Row]  # a sample of the data, from their first row on
+    sample: list[list[str]]  # the same by column
     kinds: list[str]  # by column
     header: list[str]  # by column, as written; empty where unnamed
     names: list[str]  # the same, with units
@@ -62,20 +61,17 @@ class Layout:
 
 def find_layout(table: Table, time: str | int | None) -> Layout:
     """Study the first rows, and others spread over the file."""
-    source = table.rows()
-    spread = chain(islice(source, HEAD), islice(source, 0, None, table.length // 500 + 1))
-    rows = [(line, tidy(cells)) for line, cells in spread]
-    rows = [(line, cells) for line, cells in rows if any(cells) or not table.separator]
+    rows = [(line, cells) for line, cells in table.sample() if any(cells) or not table.separator]
     body = _body(rows)
-    if not body:
-        raise table.error("no rows of numbers found. Export a table of times and values.")
-    preamble, data = rows[: body[0]], [rows[k][1] for k in body]
-    width = max(len(cells) for cells in data)
-    sample = [[cells[k] if k < len(cells) else "" for cells in data] for k in range(width)]
+    if not body or body[0] >= HEAD:
+        raise table.error(f"no rows of numbers begin in the first {HEAD} lines. Export a table.")
+    preamble, data = rows[: body[0]], [rows[k] for k in body]
+    width = max(len(cells) for _, cells in data)
+    sample = [[cells[k] if k < len(cells) else "" for _, cells in data] for k in range(width)]
     kinds = [_column_kind(cells) for cells in sample]
     above = [cells for _, cells in preamble if not cells[0].startswith(";")]
     plain = table.separator in ("\t", " ")
-    located = plain and bool(above) and len(above[-1]) == 1 and sum(map(bool, kinds)) == 3
+    located = plain and bool(above) and is_location(above[-1]) and sum(map(bool, kinds)) > 1
     swmm = plain and (len(above) < len(preamble) or located)
     header, units = ([""] * width,) * 2 if located else _header(table, preamble, sample, kinds)
     names = [
@@ -95,18 +91,26 @@ def find_layout(table: Table, time: str | int | None) -> Layout:
         if (kinds[k] == "text" or k in aside)
         and 1 < len(set(sample[k])) <= len(data) / 2
         and (
-            (re.match(_ID, header[k], re.I) and not re.search("(?i)status|flag|qual", header[k]))
+            (
+                re.match(_ID, header[k], re.I)
+                and not re.search("(?i)sensor|status|flag|qual", header[k])
+            )
             or len(set(zip(stamps, sample[k], strict=False))) > 1.3 * len(set(stamps)) > 0
         )
     ]
-    first = rows[body[0]][0]
+    located = located and len(values) == 1 and bool(times) and not stations
     return Layout(
-        preamble, first, sample, kinds, header, names, times, values, stations, located, swmm
+        preamble, data, sample, kinds, header, names, times, values, stations, located, swmm
     )
 
 
+def is_location(cells: list[str]) -> bool:
+    """Whether a row holds just one word, as a location's line in a SWMM calibration file does."""
+    return cells[0][:1] not in "#" and len(" ".join(cells).split()) == 1
+
+
 def _body(rows: list[Row]) -> list[int]:
-    """Which rows hold data: those with the usual stamps, or else with the usual numbers."""
+    """Which rows hold data: those with the usual stamps, or else the usual numbers."""
     kinds = [[cell_kind(cell) for cell in cells] for _, cells in rows]
     numeric = [k for k, row in enumerate(kinds) if "number" in row]
     if not numeric:
@@ -228,7 +232,7 @@ def _time_columns(
         if dotted := [k for k in dates[1:] if re.fullmatch(_PARTS["hour"], header[k], re.I)]:
             clocks = dotted  # 10.30.00
         after = dates[0] + 1
-        repeats = swmm or len(set(sample[dates[0]])) < len(sample[0])
+        repeats = len(set(sample[dates[0]])) < len(sample[0])
         if repeats and after in numbers[:-1] and not header[after]:
             clock = {"hour": after}
     elif "year" in parts and ("yearday" in parts or "day" in parts):
@@ -241,7 +245,7 @@ def _time_columns(
         times = {"serial": serial[0]}
     elif swmm and clocks == [1] and numbers == [0, 2]:
         times = {"elapsed": 0}
-    elif swmm and not any(header) and numbers == [0, 1, 2]:
+    elif swmm and not any(header) and numbers == [0, 1, 2] and "0" in sample[0][:1]:
         return {"elapsed": 0, "hour": 1}
     if clocks:
         halves = [k for k, cells in enumerate(sample) if {c.upper() for c in cells} <= {"AM", "PM"}]

@@ -2,14 +2,12 @@
 
 import re
 from collections.abc import Iterable
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from uqlib.study.cells import NUMBER, Table
-from uqlib.study.stamps import ZEROS
 from uqlib.study.units import spelling, unit_in
 
 BLANK = re.compile(
@@ -20,6 +18,8 @@ _WRITTEN = {
     ",": re.compile(r"(\d*|[1-9]\d{0,2}([.' ’]\d{3})+)(,\d*)?"),
 }
 _DOUBTFUL = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}(?![\d.,eE])")  # 1,234 or 1.234
+_PLAIN = re.compile(r"[-+]?([01]+[.,]?1*|[.,]1+)([eE][-+]?1+)?")
+_ONES = str.maketrans("\x000123456789", "01111111111")
 _CODE = re.compile(r"-?(9{4,}(\.9+)?|999\.9+)|-(999|99(\.9+)?|[67]999|8888|9998|3276[78])")
 
 
@@ -40,15 +40,16 @@ def _marks(texts: Iterable[str]) -> set[str]:
     return {marks[0] for marks in fits if len(marks) == 1}
 
 
-@lru_cache(maxsize=4096)
-def _is_plain(shape: str) -> bool:
-    return bool(re.fullmatch(r"[-+]?(0+[.,]?0*|[.,]0+)([eE][-+]?0+)?", shape))
+def _shapes(texts: NDArray) -> tuple[NDArray, NDArray]:
+    """Cells that differ only in digits, a leading 0 apart, are judged once: as 1,111 or 0.11."""
+    joined = re.sub(r"(?m)^([-+]?)0", "\\1\0", "\n".join(texts))
+    return pd.factorize(np.array(joined.translate(_ONES).split("\n"), dtype=object))
 
 
 def _decimal_mark(table: Table, texts: NDArray, doubtful: NDArray, others: list[str]) -> str | None:
     """The mark for cells such as 1,234, from their column, or else from the other columns."""
     clear = texts[~doubtful]
-    own = _marks({text.translate(ZEROS): text for text in clear}.values())
+    own = _marks(_shapes(clear)[1])
     if own:
         return own.pop() if len(own) == 1 else None
     written = {mark for mark in ".," if any(mark in text for text in texts[doubtful])}
@@ -83,8 +84,10 @@ def read_numbers(
         return lines[rows[0]], f"'{cells[rows[0]][:40]}'{more}"
 
     named = {str(code).strip().casefold() for code in missing or ()}
-    texts = np.array(["" if text.casefold() in named else text for text in texts], dtype=object)
-    doubtful = np.array([bool(_DOUBTFUL.match(text)) for text in texts])
+    if named:
+        texts[[text.casefold() in named for text in texts]] = ""
+    alike, shapes = _shapes(texts)
+    doubtful = np.array([bool(_DOUBTFUL.match(shape)) for shape in shapes])[alike]
     mark = decimal or (_decimal_mark(table, texts, doubtful, others) if doubtful.any() else "")
     if mark is None:
         line, text = place(doubtful)
@@ -92,13 +95,13 @@ def read_numbers(
         raise table.choice(problem, "decimal", [".", ","], line)
     values, after = np.full(len(texts), np.nan), np.full(len(texts), "", dtype=object)
     wrong = "," if mark == "." else "." if mark else "\n"
-    for k, text in enumerate(texts):
-        if wrong not in text and _is_plain(text.translate(ZEROS)):
-            values[k] = float(text.replace(",", "."))
-        elif found := NUMBER.fullmatch(text):
-            after[k], values[k] = (found["after"] or "").strip("- "), _value(text, mark or ".")
+    plain = np.array([bool(_PLAIN.fullmatch(s)) and wrong not in s for s in shapes])[alike]
+    values[plain] = [float(text.replace(",", ".")) for text in texts[plain]]
+    for k in np.flatnonzero(~plain):
+        if found := NUMBER.fullmatch(texts[k]):
+            after[k], values[k] = (found["after"] or "").strip("- "), _value(texts[k], mark or ".")
             if np.isnan(values[k]) and not decimal:
-                values[k] = _value(text, "." if mark == "," else ",")
+                values[k] = _value(texts[k], "." if mark == "," else ",")
 
     unread = np.isnan(values)
     unread[unread] = [not BLANK.fullmatch(text) for text in texts[unread]]

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from uqlib.errors import InputError
 from uqlib.study.cells import ChoiceError, Row, Table, cell_kind, labels, tidy
-from uqlib.study.layout import Layout, find_layout
+from uqlib.study.layout import Layout, find_layout, is_location
 from uqlib.study.numerals import BLANK, read_numbers
 from uqlib.study.timeline import build_index, read_fields
 from uqlib.study.units import unit_in
@@ -80,20 +80,18 @@ def read_series(
 
     table = Table(Path(path), sheet, encoding, decimal)
     layout = find_layout(table, time)
-    _check_widths(table, layout, [(layout.first, [cells[0] for cells in layout.sample])])
+    _check_widths(table, layout, layout.data)
     position, station, name = _choose(table, layout, column)
     if time is None:
         layout = _own_times(table, layout, position)
     fields, cells, lines, strays = _collect(table, layout, position, station)
-    keep = np.ones(len(lines), dtype=bool)
-    if layout.located:
-        name, keep, strays = _location(table, layout, column, lines, strays)
-    elif not layout.times:
-        fields, cells, lines = _restore_blanks(table, layout, fields, cells, lines)
-    if not keep.any():
+    if not cells:
         raise table.error("no row has a time. Check the column of times.")
     if layout.located:
+        name, keep, strays = _location(table, layout, column, lines, strays)
         fields, cells, lines = fields[keep], list(compress(cells, keep)), lines[keep]
+    elif not layout.times:
+        fields, cells, lines = _restore_blanks(table, layout, fields, cells, lines)
     _report_strays(table, layout, position, strays, lines[-1])
 
     others = [cell for k in layout.values if k != position for cell in layout.sample[k][:200]]
@@ -156,9 +154,9 @@ def _collect(
     table: Table, layout: Layout, position: int, station: tuple[str, ...]
 ) -> tuple[NDArray, list[str], NDArray, list[Row]]:
     """The stamps, value cells and line numbers of the timed rows, and the rows without a time."""
-    rows = dropwhile(lambda row: row[0] < layout.first, table.rows())
+    rows = dropwhile(lambda row: row[0] < layout.data[0][0], table.rows())
     fields, lines, strays, values = [], [], [], []
-    while chunk := list(islice(rows, 5000)):
+    while chunk := list(islice(rows, 4000)):
         if station:
             owners = zip(*(_column(chunk, k) for k in layout.stations), strict=True)
             chunk = [row for row, owner in zip(chunk, owners, strict=True) if owner == station]
@@ -176,7 +174,10 @@ def _collect(
 
 
 def _column(rows: list[Row], position: int) -> list[str]:
-    return tidy(cells[position] if position < len(cells) else "" for _, cells in rows)
+    texts = [cells[position] if position < len(cells) else "" for _, cells in rows]
+    joined = f"|{'|'.join(texts)}|"
+    untidy = any(sign in joined for sign in ["| ", " |", "  ", *"\t\n'\"="])
+    return tidy(texts) if untidy or not joined.isascii() else texts
 
 
 def _check_widths(table: Table, layout: Layout, rows: list[Row]) -> None:
@@ -185,7 +186,8 @@ def _check_widths(table: Table, layout: Layout, rows: list[Row]) -> None:
         width = max(len(cells) for _, cells in layout.preamble[-4:])
         width = max(width, *(k + 1 for k, name in enumerate(layout.header) if name))
         for line, cells in rows:
-            if len(cells) > width and cells[width].isdigit() and cells[width - 1][-1:].isdigit():
+            beyond = len(cells) > width and cell_kind(cells[width]) == "number"
+            if beyond and re.search(r"(^|,)-?\d+,\d", ",".join(cells)):
                 problem = "the row has more cells than the header has names."
                 raise table.error(f"{problem} Put numbers that hold a comma in quotes.", line)
     if table.separator == " " and len(layout.values) > 1 and layout.times:
@@ -220,7 +222,7 @@ def _location(
 ) -> tuple[str, NDArray, list[Row]]:
     """One location of a SWMM calibration file: its name, its rows, and what is still astray."""
     strays = [row for row in layout.preamble + strays if not row[1][0].startswith(";")]
-    marks = [(line, cells[0].strip()) for line, cells in strays if len(cells) == 1]
+    marks = [(line, cells[0].strip()) for line, cells in strays if is_location(cells)]
     owners = np.searchsorted([line for line, _ in marks], lines) - 1
     names = list(dict.fromkeys(marks[k][1] for k in np.unique(owners)))
     if len(names) == 1 and column in (None, layout.values[0]):
@@ -229,7 +231,7 @@ def _location(
         raise table.choice("the file holds several locations.", "column", names)
     name = names[table.pick("column", column, names)]
     keep = np.isin(owners, [k for k, mark in enumerate(marks) if mark[1] == name])
-    return name, keep, [row for row in strays if len(row[1]) > 1 and row[0] > layout.first]
+    return name, keep, [row for row in strays if not is_location(row[1]) and row[0] > lines[0]]
 
 
 def _report_strays(table: Table, layout: Layout, position: int, rows: list[Row], last: int) -> None:

@@ -26,7 +26,11 @@ _WORTH = {"serial": _DAY, "elapsed": _DAY, "minute": 60, "second": 1, "number": 
 
 
 def _floats(cells: list[str]) -> NDArray:
-    numbers = pd.to_numeric(np.array([c.replace(",", ".") for c in cells], object), errors="coerce")
+    try:
+        numbers = np.array(cells, dtype=float)
+    except ValueError:
+        texts = np.array([cell.replace(",", ".") for cell in cells], dtype=object)
+        numbers = pd.to_numeric(texts, errors="coerce")
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
@@ -62,18 +66,18 @@ def read_fields(layout: Layout, cells: dict[str, list[str]], size: int) -> tuple
 def _hours(layout: Layout, numbers: NDArray) -> NDArray:
     """Hours from a column of hours, of 1430 or 14.30 for 14:30, or of fractions of a day."""
     cells, name = layout.sample[layout.times["hour"]], layout.header[layout.times["hour"]]
-    seen = _floats(cells)
+    highest = np.nan_to_num(_floats(cells)).max()
     if "minute" in layout.times or "elapsed" in layout.times:
         return numbers
-    if np.nanmax(seen) > 2400 or all(len(cell) == 6 and cell.isdigit() for cell in cells):
+    if highest > 2400 or all(len(cell) == 6 and cell.isdigit() for cell in cells):
         return numbers // 10000 + numbers // 100 % 100 / 60 + numbers % 100 / 3600
-    if np.nanmax(seen) > 24 or all(len(cell) == 4 and cell.isdigit() for cell in cells):
+    if highest > 24 or all(len(cell) == 4 and cell.isdigit() for cell in cells):
         return numbers // 100 + numbers % 100 / 60
     if not name or re.match("(?i)h(ou)?r|stunde", name):
         return numbers
     if all(re.fullmatch(r"\d\d?\.[0-5]\d", cell) for cell in cells):
         return numbers // 1 + np.round(numbers % 1 * 100) / 60
-    return np.round(numbers * _DAY) / 3600 if np.nanmax(seen) < 1 else numbers
+    return np.round(numbers * _DAY) / 3600 if highest < 1 else numbers
 
 
 def build_index(
@@ -88,8 +92,8 @@ def build_index(
 ) -> pd.Index:
     """Dates, or numbers where neither the file nor `start` gives a date. In the file's order."""
     times, seconds = layout.times, fields["seconds"]
-    if np.isinf(seconds).any():
-        raise table.error("there is no such time of day. Mend it.", lines[np.isinf(seconds)][0])
+    if (wild := np.abs(seconds) > (np.inf if "number" in times else 1e10)).any():
+        raise table.error("there is no such time of day. Mend it.", lines[wild][0])
     if not times or "number" in times:
         return _undated(table, layout, seconds, start, step)
     if len(changes := np.flatnonzero(np.diff(fields["zone"]))):
@@ -111,6 +115,8 @@ def build_index(
     wraps = np.diff(forward) < -7200  # a lesser step back is a clock being set
     if wraps.any() and 3600 <= forward.min() < 7200 and 12 * 3600 <= forward.max() < 13 * 3600:
         raise table.error("the times run from 1 to 12 without AM or PM. Export a 24-hour clock.")
+    if origin.timestamp() % _DAY not in (0, forward[0]):
+        table.warn("the rows have clock times, so only the date of start is used.")
     forward = origin.normalize().timestamp() + forward + _DAY * np.r_[0, np.cumsum(wraps)]
     return _dates(forward[::-1] if backwards else forward)
 
@@ -134,6 +140,8 @@ def _days(
         ]
         if not stated and layout.swmm and re.search(r"^;|swmm", above):
             stated = ["mdy"]
+            if not layout.located and "swmm" not in above:
+                table.warn("dates are read month first, as in SWMM. Pass dayfirst otherwise.")
         if len(stated) != 1:
             example = layout.sample[layout.times["date"]][0]
             problem = f"dates such as '{example}' may have the day or the month first."
@@ -162,14 +170,18 @@ def _undated(table: Table, layout: Layout, numbers: NDArray, start: Any, step: A
                     table.warn(f"'{name}' is read as Unix time, in UTC.")
                     return _dates(numbers / scale)
             return pd.Index(numbers)
+        if unit and max(high, -low) * unit > 1e10:
+            raise table.error(
+                f"'{name}' spans centuries, so it is no elapsed time. Leave out start."
+            )
         if unit:
             return _dates(as_time(start, "start").timestamp() + numbers * unit)
         if len(numbers) > 2 and np.ptp(np.diff(numbers)) > 0.01 * abs(numbers[1] - numbers[0]):
             raise table.error(f"'{name}' has uneven steps and no unit. Name it like 'time (min)'.")
     for argument, value in [("start", start), ("step", step)]:
         if value is None:
-            problem = "the rows have no times. Pass start, the time of the first row, and step"
-            raise table.choice(f'{problem}, such as "5min".', argument, [])
+            problem = "no column holds times such as 2007-10-13 01:00. Pass start, the time of"
+            raise table.choice(f'{problem} the first row, and step, such as "5min".', argument, [])
     dated = not isinstance(start, int | float)
     size = as_duration(step, "step").total_seconds() if dated else as_number(step, "step")
     if size <= 0:
