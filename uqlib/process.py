@@ -17,7 +17,13 @@ from collections.abc import Callable
 from contextlib import suppress
 
 SCRATCH_PREFIX = "uqlib-run-"  # a guard whose parent was killed removes a folder named like this
-_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_DISK_ERRORS = {
+    "no space left on device": errno.ENOSPC,
+    "not enough space on the disk": errno.ENOSPC,
+    "disk quota exceeded": errno.EDQUOT,
+    "file too large": errno.EFBIG,
+    "file size limit exceeded": errno.EFBIG,
+}
 _thread = threading.local()
 
 
@@ -99,8 +105,8 @@ def _require_space(folder: "os.PathLike[str]", printed: str) -> None:
     """Raise if the disk was full. Many programs never say so, and leave a cut-off output."""
     import tempfile
 
-    for number in _DISK_ERRORS:
-        if os.strerror(number) in printed:
+    for words, number in _DISK_ERRORS.items():
+        if words in printed.lower():
             raise OSError(number, os.strerror(number), os.fspath(folder))
     try:
         with tempfile.TemporaryFile(dir=folder) as probe:

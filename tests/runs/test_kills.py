@@ -179,3 +179,8 @@ def test_no_module_in_the_folder_shadows_the_guards(tmp_path, monkeypatch):
     (tmp_path / "subprocess.py").write_bytes(b"raise SystemExit(3)")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     assert run_guarded(["echo", "fine"], tmp_path, 60) == (0, "fine")
+
+
+def test_a_program_stopped_by_a_file_size_limit_is_not_a_failure(tmp_path):
+    with pytest.raises(OSError, match="too large"):
+        run_guarded(["sh", "-c", "ulimit -f 1; exec seq 9999 > big"], tmp_path, 60)

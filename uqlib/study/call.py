@@ -42,7 +42,7 @@ def _one(name: str, value: Any) -> tuple[list[float], list[float] | None, bool]:
     value = value.tolist() if hasattr(value, "tolist") else value
     items = value if isinstance(value, list | tuple | range) else [value]
     for item in items:
-        if not hasattr(item, "__float__") or getattr(item, "ndim", 0):
+        if not hasattr(item, "__float__") or getattr(item, "ndim", 0) > 0:
             raise TypeError(
                 f"'{name}' holds {item!r:.40}, not a number. Return a number, a 1-D array, "
                 "a Series, a DataFrame or a dict of those"

@@ -138,7 +138,8 @@ class Columns:
     def is_remark(self, column: int) -> bool:
         """Whether a column holds words or nothing, and no numbers."""
         texts = [self._texts[code] for code in np.unique(self._codes[:, column])]
-        return self._codes[:, column].all() and not any(re.match(r"[-+.,(]?\d", t) for t in texts)
+        plain = not self._codes[:, column].all()
+        return not plain and not any(re.match(r"[-+.,(]?\d", text) for text in texts)
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """Some columns as (rows, columns), NaN where missing. Any other text is refused."""

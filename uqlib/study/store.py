@@ -151,4 +151,5 @@ def _decode(key: str, header: dict[str, Any], outputs: np.ndarray) -> Run:
     if header["key"] != key or outputs.shape != (ends[-1],):
         raise ValueError("the file holds another run")
     series = {name: outputs[ends[i] : ends[i + 1]] for i, name in enumerate(axes)}
-    return Run(*(header[name] for name in ("values", "limits", "seconds", "reason")), axes, series)
+    facts = {name: header[name] for name in ("values", "limits", "seconds", "reason")}
+    return Run(**facts, axes=axes, outputs=series)
