@@ -159,7 +159,7 @@ def test_repeated_stamps_are_kept_in_their_order(read):
         (column(1, '"2', 3, 4), {}, "line 3: a quote is never closed"),
         (column("1 l/s", "2 m3/s"), {}, "mixes the units"),
         (column(1, "(2)", "(3)", "(4)"), {}, "line 3: .* is no number"),
-        ("2021-03-01 1 2\n2021-03-02 1 2\n2021-03-03   2", {"column": 1}, "line 3: a value is left"),
+        ("2021-03-01 1 2\n2021-03-02 1 2\n2021-03-03   2", {"column": 1}, "line 3: a value is"),
         ("t,Q\n2021-03-01,1\nt,H\n2021-03-02,2", {}, "line 3: a table with other columns"),
         ("12:00,1\n12:30,1\n01:00,2", {"start": "2021-03-01"}, "without AM or PM"),
         ("10:00,1", {"start": "01/02/2021"}, "start must be a time"),

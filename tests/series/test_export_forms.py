@@ -47,7 +47,7 @@ def assert_measurements(series):
         "<V>,%H:%M,%Y-%m-%d", "%Y-%m-%d,%a,%H:%M,<V>", "%Y %m %d %H %M <V>", "%Y,%m,%d,%H:%M,<V>",
         "RG1 %Y %m %d %H %M <V>", "%Y-%m-%d %H:%M\t<V>", "%Y-%m-%d\t%H:%M  <V>",
         "| %Y-%m-%d %H:%M | <V> |", '"%Y-%m-%d %H:%M","<W>"', '"%Y-%m-%d %H:%M" <V>',
-        "<N>,%Y-%m-%d %H:%M,<V>,good", "%Y-%m-%d %H:%M,<V> l/s", 
+        "<N>,%Y-%m-%d %H:%M,<V>,good", "%Y-%m-%d %H:%M,<V> l/s",
         "'%Y-%m-%d %H:%M','<V>'", '="%Y-%m-%d %H:%M",<V>', "%Y-%m-%d %H:%M;<V>;",
     ],
 )  # fmt: skip
@@ -110,12 +110,15 @@ EXPORTS = {
         "# Title: GRDC STATION DATA FILE\n# Data lines: 3\n# DATA\nYYYY-MM-DD;hh:mm; Value\n",
         "%Y-%m-%d;%H:%M;  <V>", "", None, "Value"),
     "SMHI": (
-        "Stationsnamn;Nummer\nA;97\n\nFrån;Till;Höjd\n1996-10-01 00:00:00;2021-03-31 23:59:59;44.0\n"
+        "Namn;Nummer\nA;97\n\nFrån;Till;Höjd\n1996-10-01 00:00:00;2021-03-31 23:59:59;44.0\n"
         "\nDatum;Tid (UTC);Vattenföring;Kvalitet;;Tidsutsnitt:\n", "%Y-%m-%d;%H:%M:%S;<V>;G", "",
         None, "Vattenföring"),
     "HEC-DSS": (
         "A,,RIVER\nB,,GAUGE 1\nC,,FLOW\nUnits,,CFS\nType,,INST-VAL\n", "<N>,%d%b%Y  %H%M,<V>", "",
         2, ...),
+    "long preamble": (
+        "Pipe diameter :  300,0 mm\n" * 30 + "*\tDATE_TIME\tQ\tSNR\t\n#\t\t[m3/h]\t[dB]\t\n",
+        "A\t%d.%m.%Y %H:%M:%S\t<W>\t23\t", "END\n-----\n", "Q", "Q (m3/h)"),
     "InfoWorks": (
         "Time,Seconds,MH12.1\n", "%d/%m/%Y %H:%M:%S,<N>800,<V>", "", None, "MH12.1"),
     "MIKE": (
@@ -137,7 +140,9 @@ EXPORTS = {
     "dotted seconds": ("Date;Time;Q\n", "%d.%m.%Y;%H.%M.%S;<W>", "", None, "Q"),
     "packed clock": ("Date,Time,Q\n", "%Y%m%d,%H%M%S,<V>", "", None, "Q"),
     "two lines in a name": ('time,"Flow\n(l/s)"\n', "%Y-%m-%d %H:%M,<V>", "", None, "Flow (l/s)"),
-    "dated title": ("2021-03-15 10:00,A. N. Other\nExport\ntime,Q\n", "%Y-%m-%d %H:%M,<V>", "", None, "Q"),
+    "dated title": ("2021-03-15 10:00,A. N. Other\nExport\ntime,Q\n",
+                    "%Y-%m-%d %H:%M,<V>", "", None, "Q"),
+    "commas in names": ("Time, UTC,H, m,Q, l/s\n", "%Y-%m-%d %H:%M,0.1,<V>", "", "Q", "Q, l/s"),
     "side by side": ("time,H,time,Q\n", "2020-01-0<N> 10:00,0.1,%Y-%m-%d %H:%M,<V>", "", "Q", "Q"),
     "footer": ("time,Q\n", "%Y-%m-%d %H:%M,<V>", "\nExported by A. N. Other\n", None, "Q"),
 }  # fmt: skip
@@ -218,6 +223,11 @@ def test_times_that_are_counts(read, stamps, note):
     text = "timestamp,Q\n" + "".join(f"{t},{v}\n" for t, v in zip(stamps, VALUES, strict=True))
     with pytest.warns(UserWarning, match=note):
         assert_measurements(read(text))
+
+
+def test_a_dated_preamble_does_not_date_a_bare_column(read):
+    text = "Exported,2021-03-15 10:00,12\nQ\n" + "1.5\n" * 4
+    assert read(text, start="2021-03-13", step="1h").tolist() == [1.5] * 4
 
 
 def test_numeric_axes(read):

@@ -240,12 +240,13 @@ def _count(rows: list[list[str]]) -> tuple[int, int]:
 
 def _separator(lines: list[str], decimal: str | None) -> str:
     """The first separator that makes data of about as many lines as any does. "" for none."""
-    scores = {}
+    counts = {"": _count([_split(line, "") for line in lines])}
     for separator in "\t;|, ":
         rows = [row for line in lines if len(row := _split(line, separator)) > 1]
-        dated, numeric = _count(rows)
-        scores[separator] = 3 * dated + numeric
-    scores[""] = _count([_split(line, "") for line in lines])[1]
+        counts[separator] = _count(rows)
+    dated, numeric = (max(column) for column in zip(*counts.values(), strict=True))
+    by_stamps = dated > numeric / (20 if dated > 1 else 3)  # preambles have numbers too
+    scores = {key: counts[key][0 if by_stamps else 1] for key in [*"\t;|, ", ""]}
     telling = decimal == "," or any(re.search(r",0\d|^[^,]+$", t) for t in lines if t.strip())
     if telling and scores[""] >= max(scores.values()) > 0:
         return ""  # one column with decimal commas, not two of whole numbers

@@ -117,7 +117,7 @@ def _body(rows: list[Row]) -> list[int]:
         return []
     stamps = [tuple(pair for pair in enumerate(row) if pair[1] in _STAMPS) for row in kinds]
     dated = Counter(stamps[k] for k in numeric if stamps[k]).most_common(1)
-    if dated and dated[0][1] > len(numeric) / 10:
+    if dated and dated[0][1] > len(numeric) / (20 if dated[0][1] > 1 else 3):
         usual = dated[0][0]
         body = {k for k, found in enumerate(stamps) if usual[0] in found}
         start = next(k for k in numeric if stamps[k] == usual)  # a title may hold a date too
@@ -162,6 +162,9 @@ def _header(
             cells = cells[1:] if cells[0] == "#" and len(cells) > width else cells
             if len(cells) > width and line <= HEAD:  # names of several words
                 cells = tidy(re.split(r"\s\s+|\t", table.head[line - 1].strip()))
+        elif table.separator == "," and any(cells[width:]) and line <= HEAD:
+            joined = tidy(re.split(",(?! )", table.head[line - 1]))  # "Flow, l/s" without quotes
+            cells = joined if numbers[-1] < len(joined) <= width else cells
         cells = [cells[0].lstrip("#; ") or cells[0], *cells[1:]]
         if len(cells) == width - 1 and sample[0][:3] == ["1", "2", "3"] and _TIME.match(cells[0]):
             cells = ["", *cells]  # R gives its row names no header

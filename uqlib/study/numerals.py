@@ -11,7 +11,8 @@ from uqlib.study.cells import NUMBER, Table
 from uqlib.study.units import spelling, unit_in
 
 BLANK = re.compile(
-    r"[-–—*?./_ ]*|#(#+|-\d+|[A-Z/0]+[!?]|N/?[AV])|(?i:[-+]?(nan|inf|infinity)|n[./]?a\.?|null|none|missing)"
+    r"[-–—*?./_ ]*|#(#+|-\d+|[A-Z/0]+[!?]|N/?[AV])"
+    r"|(?i:[-+]?(nan|inf|infinity)|n[./]?a\.?|null|none|missing)"
 )
 _WRITTEN = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}([,' ’]\d{3})+)(\.\d*)?"),

@@ -155,7 +155,8 @@ def _collect(
 ) -> tuple[NDArray, list[str], NDArray, list[Row]]:
     """The stamps, value cells and line numbers of the timed rows, and the rows without a time."""
     rows = dropwhile(lambda row: row[0] < layout.data[0][0], table.rows())
-    fields, lines, strays, values = [], [], [], []
+    fields, lines, values = [], [], []
+    strays: list[Row] = []
     while chunk := list(islice(rows, 4000)):
         if station:
             owners = zip(*(_column(chunk, k) for k in layout.stations), strict=True)

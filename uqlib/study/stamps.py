@@ -145,7 +145,7 @@ def settle_order(fields: NDArray, dayfirst: bool | None) -> list[NDArray]:
         ]
         if 100 * np.ptp(days) < min(spans, default=np.inf):
             return [days]
-    if len(legal) < 2 or np.array_equal(*legal):
+    if len(legal) < 2 or np.array_equal(legal[0], legal[1]):
         return options[:1]
     leaps = []  # the largest step from one date to the next, in usual steps
     for days in legal:
