@@ -60,9 +60,11 @@ def _rows(place: str, folder: Path, **options: Any) -> list[Row]:
     else:
         work = f"{place}: CPU time to start Python, guard and store each of them"
         rows.append(Row(work, f"{1000 * (spent - inside) / 20:.0f} ms"))
-    cost = _batch(Instant(), 500, folder / place, **options)[1] / 500
+    (_, seconds), spent = timed(lambda: _batch(Instant(), 500, folder / place, **options))
+    cost = seconds / 500
+    both = f"{1000 * cost:.1f} ms ({1000 * spent / 500:.1f} ms of CPU in client and scheduler)"
     return rows + [
-        Row(f"{place}: scheduling and storing a run of 601 steps", f"{1000 * cost:.1f} ms"),
+        Row(f"{place}: scheduling and storing a run of 601 steps", both),
         Row(f"{place}: workers that this rate could feed with runs of 1 s", f"{1 / cost:.0f}"),
     ]
 

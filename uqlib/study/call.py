@@ -5,12 +5,17 @@ the file RESULT: ``{"series": {name: [numbers, times, dated]}}``, or ``{"failed"
 ``{"unusable": reason}`` if no values at all could work.
 """
 
-import importlib.util
+# ruff: noqa: PTH
+from __future__ import annotations
+
 import json
 import os
 import sys
-from pathlib import Path
-from typing import Any
+from types import ModuleType
+
+TYPE_CHECKING = False  # even typing and pathlib would add a third to the start
+if TYPE_CHECKING:
+    from typing import Any
 
 
 def _series(result: Any) -> dict[str, Any]:
@@ -51,15 +56,16 @@ def _one(name: str, value: Any) -> tuple[list[float], list[float] | None, bool]:
 
 
 def _call(file: str, function: str, values: dict[str, float]) -> dict[str, Any]:
-    path = Path(file).resolve()
+    path = os.path.abspath(file)
     sys.argv[:] = [file]
-    sys.path.insert(0, str(path.parent))
+    sys.path.insert(0, os.path.dirname(path))
     loaded = False
     try:
-        spec: Any = importlib.util.spec_from_file_location(path.stem, path)
-        module = importlib.util.module_from_spec(spec)
-        sys.modules.setdefault(path.stem, module)
-        spec.loader.exec_module(module)
+        module = ModuleType(file.removesuffix(".py"))
+        module.__file__ = path
+        sys.modules.setdefault(module.__name__, module)
+        with open(path, "rb") as source:
+            exec(compile(source.read(), path, "exec", dont_inherit=True), vars(module))
         if not callable(getattr(module, function, None)):
             choices = [name for name, value in vars(module).items() if callable(value)]
             return {"unusable": f"it has no function '{function}'", "choices": choices}
@@ -78,4 +84,6 @@ if __name__ == "__main__":
     for library in ("OMP", "OPENBLAS", "MKL"):  # the other cores have runs of their own
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     file, function, values, result = sys.argv[1:]
-    Path(result).write_text(json.dumps(_call(file, function, json.loads(values))), encoding="ascii")
+    answer = json.dumps(_call(file, function, json.loads(values)))
+    with open(result, "w", encoding="ascii") as written:
+        written.write(answer)
