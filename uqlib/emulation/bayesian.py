@@ -20,6 +20,10 @@ class Kernel:
     table: np.ndarray  # (inputs, runs, degree + 1): each input's polynomials
     crowding: np.ndarray  # (runs,): log of the distance to other runs, 0 for a lone run
 
+    def at(self, rows: np.ndarray) -> "Kernel":
+        """The kernel of some of the runs."""
+        return Kernel(np.ascontiguousarray(self.table[:, rows]), self.crowding[rows])
+
     def hyperprior(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of a vague prior on `theta`."""
         counts = [len(self.table), len(self.table), 1, 1]
@@ -97,7 +101,7 @@ class Kernel:
             value -= np.sum(((trial - mean) / sd) ** 2) / 2
             if value > best:
                 best, theta, gradient = value, trial, slope - (trial - mean) / sd**2
-                information, reach = curvature, min(1.5 * reach, 2.0)
+                information, reach = curvature, min(1.5 * reach, 5.0)
             else:
                 reach = np.abs(trial - theta).max() / 3
             for damping in (0, *4.0 ** np.arange(-1, 12)):
@@ -105,10 +109,11 @@ class Kernel:
                 if np.abs(step).max() <= reach:
                     break
             trial = theta + step
-            if gradient @ step < 0.5 * z.shape[1]:
+            if gradient @ step < max(0.5 * z.shape[1], 2e-4 * len(z) * z.size):
+                theta = trial  # so small a gain is taken on trust
                 break
         fitted = np.linalg.solve(information + np.diag(sd**-2), information).trace()
-        return trial, fitted / z.shape[1]
+        return theta, fitted / z.shape[1]
 
     def solve(self, theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
         """The runs' weights, the fitted values and the leave-one-out residuals, shaped as `z`."""

@@ -18,6 +18,7 @@ from uqlib.emulation.windows import fit_bayesian
 from uqlib.errors import InputError, suggest
 
 METHODS = ("auto", "lar", "bayesian")
+TABLE_COLUMNS = ["loo_error", "terms", "candidates", "degree"]
 MIN_RUNS, MAX_RUNS = 5, 100_000
 MAX_VALUES = 10**8  # runs times steps
 MAX_BAYESIAN_INPUTS = 200
@@ -227,8 +228,9 @@ def _crowding(scores: np.ndarray, added: np.ndarray) -> np.ndarray:
 
 
 def _table(rows: list[tuple[float, int, int, int]]) -> pd.DataFrame:
-    columns = {"loo_error": float, "terms": int, "candidates": int, "degree": int}
-    return pd.DataFrame(rows, columns=list(columns)).astype(columns).rename_axis("component")
+    errors, *counts = np.reshape(rows, (-1, 4)).T
+    columns = dict(zip(TABLE_COLUMNS, [errors, *np.array(counts, dtype=int)], strict=True))
+    return pd.DataFrame(columns, pd.RangeIndex(len(rows), name="component"))
 
 
 def _describe(

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 from uqlib.emulation.components import Components
-from uqlib.emulation.emulator import Emulator
+from uqlib.emulation.emulator import TABLE_COLUMNS, Emulator
 from uqlib.emulation.expansion import Expansion
 from uqlib.emulation.polynomials import Basis, parameters
 from uqlib.errors import InputError
@@ -26,7 +26,6 @@ _COMPONENTS = {
     "variance_ratio": ("computed",),
     "share_kept": ("time",),
 }
-_TABLE = ["loo_error", "terms", "candidates", "degree"]
 
 
 def emulator_to_dataset(emulator: Emulator) -> xr.Dataset:
@@ -42,7 +41,7 @@ def emulator_to_dataset(emulator: Emulator) -> xr.Dataset:
     arrays = {
         **{name: (dims, getattr(emulator.expansion_, name)) for name, dims in _EXPANSION.items()},
         **{name: (dims, getattr(emulator.components_, name)) for name, dims in _COMPONENTS.items()},
-        **{name: (("component",), emulator.table_[name].to_numpy()) for name in _TABLE},
+        **{name: (("component",), emulator.table_[name].to_numpy()) for name in TABLE_COLUMNS},
         "x": (("run", "input"), emulator.x_),
         "added": (("run",), emulator.added_.astype(np.int8)),
         "residuals": (("run", "time"), emulator.residuals_),
@@ -70,7 +69,7 @@ def emulator_from_dataset(dataset: xr.Dataset) -> Emulator:
         emulator.method_ = dataset.attrs["method"]
         emulator.expansion_ = Expansion(Basis(inputs), *(dataset[n].to_numpy() for n in _EXPANSION))
         emulator.components_ = Components(*(dataset[name].to_numpy() for name in _COMPONENTS))
-        emulator.table_ = dataset[_TABLE].to_dataframe()
+        emulator.table_ = dataset[TABLE_COLUMNS].to_dataframe()
         emulator.x_, emulator.added_ = dataset["x"].to_numpy(), dataset["added"].to_numpy() > 0
         emulator.residuals_ = dataset["residuals"].to_numpy()
     except (KeyError, TypeError, ValueError) as error:

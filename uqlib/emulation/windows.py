@@ -135,10 +135,13 @@ def _priors(kernel: Kernel, windows: list[_Window]) -> list[tuple[np.ndarray, np
     """
     alone = len(windows) == 1 and windows[0].scores.shape[1] == 1
     rows = _sample(kernel.crowding < 0, _TUNING_RUNS * (2 if alone else 1))
-    kernel = Kernel(np.ascontiguousarray(kernel.table[:, rows]), kernel.crowding[rows])
     mean, sd = kernel.hyperprior()
-    leaders = np.hstack([window.scores[rows, : min(2, window.leading)] for window in windows])
-    shared, paid = kernel.tune(leaders[:, :: 1 + len(windows) // 6], mean, mean, sd, 30)
+    leaders = np.hstack([window.scores[:, : min(2, window.leading)] for window in windows])
+    leaders, shared = leaders[:, :: 1 + len(windows) // 6], mean
+    if len(rows) >= max(150, 20 * len(kernel.table)):  # a rough start costs a tenth
+        shared, _ = kernel.at(rows[::3]).tune(leaders[rows[::3]], mean, mean, sd, 30)
+    kernel = kernel.at(rows)
+    shared, paid = kernel.tune(leaders[rows], shared, mean, sd, 30)
     if alone:
         return [(windows[0].scores, shared, paid)]
     pull, groups = np.append(np.full(len(sd) - 2, 1.5), [2.0, 1.0]), []
