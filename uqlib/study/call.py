@@ -5,7 +5,7 @@ the file RESULT: ``{"series": {name: [numbers, times, dated]}}``, or ``{"failed"
 ``{"unusable": reason}`` if no values at all could work.
 """
 
-# ruff: noqa: PTH
+# ruff: noqa: PTH100, PTH120, PTH123
 from __future__ import annotations
 
 import json
