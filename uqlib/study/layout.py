@@ -162,7 +162,8 @@ def _header(
             cells = cells[1:] if cells[0] == "#" and len(cells) > width else cells
             if len(cells) > width and line <= HEAD:  # names of several words
                 cells = tidy(re.split(r"\s\s+|\t", table.head[line - 1].strip()))
-        elif table.separator == "," and any(cells[width:]) and line <= HEAD:
+        torn = any(cells[width:]) or any(cell.count("(") > cell.count(")") for cell in cells)
+        if table.separator == "," and torn and line <= HEAD:
             joined = tidy(re.split(",(?! )", table.head[line - 1]))  # "Flow, l/s" without quotes
             cells = joined if numbers[-1] < len(joined) <= width else cells
         cells = [cells[0].lstrip("#; ") or cells[0], *cells[1:]]
