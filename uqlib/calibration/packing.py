@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _SERIES = _record(
     "signal factor factor_end",  # rows of the cache
     "power offset constant",
 )
+_STAND_STILL = np.zeros(1, np.intp), np.ones(1, bool), np.empty((0,) * 4), np.empty((0,) * 3)
 
 
 class Model(NamedTuple):
@@ -168,16 +170,17 @@ class Packed:
 
     def memory(self) -> tuple[np.ndarray, ...]:
         """Working arrays for one thread, aligned to cache lines."""
-        values = self.model.values + 2 * len(self.model.priors) + len(self.model.series)
-        sizes = np.cumsum([values, values, self._cache_rows, self._cache_rows, self._work_rows])
-        raw = np.empty(sizes[-1] * LANES + 8)
-        rows = raw[-raw.ctypes.data % 64 // 8 :][: sizes[-1] * LANES].reshape(-1, LANES)
-        rows[:values] = 0
-        rows[len(self.model.priors) : self.model.values] = np.array(self.fixed)[:, None]
-        return tuple(rows[start:stop] for start, stop in zip([0, *sizes], sizes, strict=False))
+        size, values = len(self.model.priors), self.model.values
+        rows = values + 2 * size + len(self.model.series)
+        ends = list(accumulate([0, rows, rows, *[self._cache_rows] * 2, self._work_rows]))
+        raw = np.empty(ends[-1] * LANES + 8)
+        raw = raw[-raw.ctypes.data % 64 // 8 :][: ends[-1] * LANES].reshape(-1, LANES)
+        raw[:rows] = 0
+        raw[size:values].T[:] = self.fixed
+        return tuple(raw[start:stop] for start, stop in pairwise(ends))
 
     def evaluate(self, theta: np.ndarray, likelihood: bool) -> np.ndarray:
-        """The log likelihood, or else the sum of the compiled log priors, (points,)."""
+        """The sum of the compiled log priors, and the log likelihood if wanted: (2, points)."""
         size, groups = len(self.model.priors), -(-len(theta) // LANES)
         points = np.ones((groups * LANES, size))
         points[: len(theta), : len(self.names)] = theta
@@ -186,11 +189,10 @@ class Packed:
             points[: len(theta), self._rows[basis, j]] = basis.standardize(x)[:, j]
         position = np.ascontiguousarray(points.reshape(groups, LANES, size).transpose(0, 2, 1))
         touched = np.full((1, len(self.depends), 3), likelihood)
-        blocks = np.zeros(size, np.intp), np.ones((1, size), bool), touched
-        plan = np.zeros(1, np.intp), np.ones(1, bool), np.empty((0,) * 4), np.empty((0,) * 3)
+        moves = np.zeros(size, np.intp), np.ones((1, size), bool), touched, *_STAND_STILL
         kept, counts = np.empty((groups, 1, size + 2, LANES)), np.empty((2, LANES))
-        walk(self.model, (*blocks, *plan), position, 1.0, self.memory(), (kept, counts))
-        return kept[:, 0, size + likelihood].ravel()[: len(theta)]
+        walk(self.model, moves, position, 1.0, self.memory(), (kept, counts))
+        return kept[:, 0, size:].swapaxes(0, 1).reshape(2, -1)[:, : len(theta)]
 
 
 def _gram_matrices(series: Series, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

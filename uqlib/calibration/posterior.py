@@ -64,19 +64,12 @@ class Posterior:
         observed = _by_key("observed", observed, emulators)
         times = _by_key("times", times, emulators)
         error = _by_key("emulator_error", emulator_error, emulators)
-        self._series = {
-            key: Series(
-                f" of '{key}'" * named,
-                one,
-                observed[key],
-                times[key],
-                models[group[key]],
-                error[key],
-            )
-            for key, one in emulators.items()
-        }
-        self.priors = _input_priors(priors, [s.expansion.basis for s in self._series.values()])
+        self.priors = _input_priors(priors, emulators)
         self.input_names = list(self.priors)
+        self._series = {}
+        for key, one in emulators.items():
+            parts = observed[key], times[key], models[group[key]], error[key], self.priors
+            self._series[key] = Series(f" of '{key}'" * named, one, *parts)
         scales = {
             key: self._add(model.scales, f"[{key}]" * (len(models) > 1))
             for key, model in models.items()
@@ -145,14 +138,14 @@ class Posterior:
     def log_prior(self, theta: Any) -> np.ndarray:
         """The normalized log prior density: (points, names) -> (points,). Never NaN."""
         theta = self._points(theta)
-        total = self._packed.evaluate(theta, likelihood=False)
+        total = self._packed.evaluate(theta, likelihood=False)[0]
         for j in self._packed.other_priors:
             total += self.priors[self.names[j]].logpdf(theta[:, j])
         return np.where(total < np.inf, total, -np.inf)
 
     def log_likelihood(self, theta: Any) -> np.ndarray:
         """The normalized log likelihood: (points, names) -> (points,). Never NaN."""
-        total = self._packed.evaluate(self._points(theta), likelihood=True)
+        total = self._packed.evaluate(self._points(theta), likelihood=True)[1]
         return np.where(total < np.inf, total, -np.inf)
 
     def sample_prior(self, n: int, rng: np.random.Generator | int | None = None) -> np.ndarray:
@@ -196,8 +189,8 @@ class Posterior:
         """
         one, rng = self._series[self._key(series)], np.random.default_rng(seed)
         simulated = self.simulate(theta, series)
-        amounts = rng.standard_normal((len(simulated), one.directions.shape[1]))
-        simulated = simulated + amounts @ one.directions.T
+        amounts = rng.standard_normal((len(simulated), len(one.residuals)))
+        simulated = simulated + amounts @ one.residuals / np.sqrt(max(len(one.residuals), 1))
         return one.errors.draw(simulated, self.error_values(theta, series), one.times, rng)
 
     def innovations(self, theta: Any, series: str | None = None) -> np.ndarray:
@@ -222,8 +215,11 @@ def _by_key(argument: str, given: Any, keys: Mapping[str, Any]) -> dict[str, Any
     return {key: given[key] for key in keys}
 
 
-def _input_priors(priors: Mapping[str, Distribution], bases: list[Any]) -> dict[str, Distribution]:
+def _input_priors(priors: Mapping[str, Distribution], emulators: dict) -> dict[str, Distribution]:
     """The priors in the emulators' order, each checked against every design that has its input."""
+    if not all(hasattr(emulator, "expansion_") for emulator in emulators.values()):
+        raise InputError("An emulator is not fitted: call its fit(x, y) first.")
+    bases = [emulator.expansion_.basis for emulator in emulators.values()]
     if not isinstance(priors, Mapping):
         raise InputError("`priors` must be a dict from each input's name to a frozen distribution.")
     priors = _by_key("priors", priors, {name: None for basis in bases for name in basis.names})

@@ -1,11 +1,14 @@
 """One measured series with its emulator, the emulator's error, and an error model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from uqlib.calibration.emulator_error import best_fit, leading, shifted
 from uqlib.calibration.error_models import ErrorModel, Values, Whitener, check_times
+from uqlib.calibration.priors import Distribution
 from uqlib.errors import InputError
 
 MOST_GAPS = 12  # distinct gap lengths up to which Gram matrices beat the Kalman filter
@@ -30,10 +33,15 @@ class Series:
     """
 
     def __init__(
-        self, label: str, emulator: Any, observed: Any, times: Any, errors: ErrorModel, error: Any
+        self,
+        label: str,
+        emulator: Any,
+        observed: Any,
+        times: Any,
+        errors: ErrorModel,
+        error: Any,
+        priors: Mapping[str, Distribution],
     ) -> None:
-        if not hasattr(emulator, "expansion_"):
-            raise InputError(f"The emulator{label} is not fitted: call its fit(x, y) first.")
         self.expansion, self.errors = emulator.expansion_, errors
         steps = len(self.expansion.offset)
         self.observed = np.array(observed, float)
@@ -54,10 +62,11 @@ class Series:
         white, process, _ = errors.roles
         few_gaps = white is None and len(self.gaps) <= MOST_GAPS
         self.gram = errors.power == 1 and (process is None or few_gaps)
-        self.centre = self._close_fit()
+        self.centre, noise = self._close_fit()
         scores = self.centre[: len(self.expansion.loadings)]
         self.slope = errors.slope(self.expansion.offset + scores @ self.expansion.loadings)
         self.residuals, self.directions = np.zeros((0, steps)), np.zeros((steps, 0))
+        error = bool(error) if isinstance(error, np.bool_) else error
         if error is not False:
             self.residuals = np.asarray(emulator.residuals_ if error is True else error, float)
             if self.residuals.shape[1:] != (steps,) or not np.isfinite(self.residuals).all():
@@ -65,36 +74,37 @@ class Series:
                     f"emulator_error{label} must be True, False, or finite residuals of shape "
                     f"(rows, {steps}), not an array of shape {self.residuals.shape}."
                 )
-            self.directions = self._directions()
+            x = getattr(emulator, "x_", None) if error is True else None
+            self.directions = self._directions(x, priors, noise)
 
     def columns(self) -> np.ndarray:
         """What the scores and the polynomial's coefficients multiply, (measurements, both)."""
         return np.c_[self.expansion.loadings.T, self.errors.basis(self.times)][self.seen]
 
-    def _close_fit(self) -> np.ndarray:
-        """Ridge regression, so that columns which the data cannot tell apart stay in scale."""
+    def _close_fit(self) -> tuple[np.ndarray, float]:
+        """The centre, and the variance left. A ridge keeps nearly equal columns in scale."""
         expansion, target = self.expansion, (self.observed - self.expansion.offset)[self.seen]
         bias = np.full(len(self.errors.coefficients), np.sqrt(np.mean(target**2)))
         sizes = np.r_[np.linalg.norm(expansion.coefficients, axis=0), bias]
         left, singular, right = np.linalg.svd(self.columns() * sizes, full_matrices=False)
         along = target @ left
         ridge = np.mean((target - left @ along) ** 2) + 1e-16 * np.sum(singular**2) + 1e-300
-        return sizes * (along * singular / (singular**2 + ridge) @ right)
+        return sizes * (along * singular / (singular**2 + ridge) @ right), ridge
 
-    def _directions(self) -> np.ndarray:
-        """The leading directions of the residuals' second moments, where they are measured."""
-        residuals = self.residuals / np.sqrt(max(len(self.residuals), 1))
-        weighted = (residuals * self.slope)[:, self.seen]
-        if len(weighted) <= weighted.shape[1]:
-            variances, mixes = np.linalg.eigh(weighted @ weighted.T)
-        else:
-            variances, shapes = np.linalg.eigh(weighted.T @ weighted)
-            mixes = weighted @ shapes / np.sqrt(np.maximum(variances, 1e-300))
+    def _directions(self, x: Any, priors: Mapping[str, Distribution], noise: float) -> np.ndarray:
+        """The residuals' leading directions and, if their runs `x` are known, their shifts'."""
+        expansion, weights = self.expansion, self.slope * self.seen
         most = GRAM_DIRECTIONS if self.gram else KALMAN_DIRECTIONS
-        count = min(most, np.sum(variances > 1e-12 * variances.max(initial=0)))
-        directions = residuals.T @ mixes[:, ::-1][:, :count]
-        kept, whole = np.sum(directions**2, axis=1), np.sum(residuals**2, axis=0)
-        return directions * np.sqrt(whole / np.maximum(kept, 1e-300))[:, None]
+        plain = leading(self.residuals, weights, most)
+        if x is None or not (plain.size and len(expansion.loadings)):
+            return plain
+        noise = np.sqrt(noise + np.mean(self.residuals**2))
+        columns = np.c_[self.observed - expansion.offset, expansion.loadings.T][self.seen]
+        nuisance = np.c_[plain / noise, 100 * self.errors.basis(self.times)][self.seen]
+        best = best_fit(expansion, x, priors, columns / noise, nuisance)
+        shifts = shifted(expansion, x, self.residuals, weights, best)
+        shifts = leading(shifts, weights, most // 2)
+        return np.c_[leading(self.residuals, weights, most - shifts.shape[1]), shifts]
 
     def transformed_directions(self) -> np.ndarray:
         """The emulator's error as the likelihood sees it, (measurements, directions)."""

@@ -52,22 +52,27 @@ class Walker:
     def densities(self, u: np.ndarray, coordinates: Coordinates) -> tuple[np.ndarray, np.ndarray]:
         """Log prior (with the Jacobian) and log likelihood at (points, parameters); never NaN."""
         theta = coordinates.backward(u)
-        prior = self._checked("log_prior", theta)
-        likelihood, inside = np.full(len(u), -np.inf), prior > -np.inf
-        if inside.any():
-            likelihood[inside] = self._checked("log_likelihood", theta[inside])
+        if self.packed is not None:
+            both = self.packed.evaluate(theta, likelihood=True)
+        else:
+            both = np.zeros((2, len(u)))
+            both[0] = self._call("log_prior", theta)
+            if (inside := both[0] > -np.inf).any():
+                both[1, inside] = self._call("log_likelihood", theta[inside])
+        both[1, both[0] == -np.inf] = -np.inf
+        usable = both < np.inf
+        self.nans += usable.size - np.count_nonzero(usable)
+        prior, likelihood = np.where(usable.all(axis=0), both, -np.inf)
         return prior + coordinates.log_jacobians(u).sum(axis=1), likelihood
 
-    def _checked(self, method: str, theta: np.ndarray) -> np.ndarray:
-        density = np.asarray(getattr(self.posterior, method)(theta), float)
-        if density.shape != (len(theta),):
+    def _call(self, method: str, theta: np.ndarray) -> np.ndarray:
+        density = getattr(self.posterior, method)(theta)
+        if np.shape(density) != (len(theta),):
             raise InputError(
                 f"{method} must give one number for each row of theta: shape ({len(theta)},), "
-                f"not {density.shape}."
+                f"not {np.shape(density)}."
             )
-        usable = density < np.inf
-        self.nans += len(theta) - int(usable.sum())
-        return np.where(usable, density, -np.inf)
+        return density
 
     def advance(
         self, theta: np.ndarray, iterations: int, thin: int, rng: Any, beta: float = 1.0
