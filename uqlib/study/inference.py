@@ -7,17 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from uqlib.calibration import diagnostics, error_models, scores
+from uqlib.calibration import diagnostics, error_models
 from uqlib.calibration.posterior import Posterior
 from uqlib.calibration.tempering import sample_tempered
-from uqlib.study import cautions
-from uqlib.study.design import on_times
+from uqlib.study import cautions, ranking, refinement
 from uqlib.study.provenance import PCE
 from uqlib.study.records import Gauge, Series
 from uqlib.study.stage import Stage
 
 Errors = dict[str, Any]  # an error model for each gauge
-_ACCURATE = 0.02  # refinement ends at this ratio of the emulator's error to the misfit
 
 
 @dataclass(frozen=True)
@@ -71,8 +69,15 @@ class Calibration:
     @classmethod
     def start(cls, stage: Stage) -> "Calibration":
         """Take up the design's emulators and the study's priors. `errors` is yet to be set."""
-        series = {name: s for name, s in stage.series().items() if s.is_measured}
-        emulators = {k: e for k, e in stage.load(PCE)["emulators"].items() if k in series}
+        return cls.of(stage, stage.series(), stage.load(PCE)["emulators"])
+
+    @classmethod
+    def of(
+        cls, stage: Stage, series: dict[str, Series], emulators: dict[str, Any]
+    ) -> "Calibration":
+        """As `start`, from series and their emulators that are at hand."""
+        series = {k: s for k, s in series.items() if s.use == "calibration" and s.is_measured}
+        emulators = {name: emulators[name] for name in series}
         used = {name for s in series.values() for name in s.x}
         priors = {p.name: p.prior for p in stage.study.parameters.values() if p.name in used}
         points = pd.DataFrame(columns=list(priors), dtype=float)
@@ -118,7 +123,10 @@ class Calibration:
     def posterior(self, **changes: Any) -> Posterior:
         """The posterior, or what it would be with some attributes changed."""
         c = replace(self, **changes)
-        residuals = {k: e.residuals_[-c.near.get(k, 0) :] for k, e in c.emulators.items()}
+        residuals = {
+            name: emulator.residuals_[-c.near[name] :] if c.near.get(name) else True
+            for name, emulator in c.emulators.items()
+        }
         return Posterior(
             c.emulators,
             {name: s.observed for name, s in c.series.items()},
@@ -135,6 +143,12 @@ class Calibration:
         posterior = self.posterior(**changes)
         return sample_tempered(posterior, particles=settings.particles, seed=settings.seed)
 
+    def rough_draws(self, posterior: Posterior) -> Any:
+        """Fewer draws by tempering: enough to place engine runs, or to score a band."""
+        settings = self.stage.settings
+        particles = max(settings.particles // 4, min(settings.particles, 256))
+        return sample_tempered(posterior, particles=particles, seed=settings.seed)
+
     def units(self) -> dict[str, str]:
         """The unit of each of the posterior's error parameters."""
         found = {}
@@ -147,61 +161,12 @@ class Calibration:
     def refine(self) -> pd.DataFrame:
         """Run the engine at posterior draws and refit, until the emulator is accurate there.
 
-        Returns a row for each round: the runs spent on each event, the emulator's error at the new
-        runs (before it saw them) over their misfit, and the best NSE of any run so far.
+        Returns a row for each round, by the runs spent on each event. It holds the emulator's error
+        at the new runs, before it saw them, over their misfit; the spread of the error that this
+        makes in the log likelihood, which ends the refinement once it is below 0.25; and the best
+        NSE of any run so far.
         """
-        budget, events = self.stage.settings.refine_runs, self.stage.study.events
-        runs = {k: (s.x, s.y) for k, s in self.series.items() if events[s.event].simulator}
-        design, size = max(len(s.x) for s in self.series.values()), max(8, -(-budget // 4))
-        rounds = [(design, np.nan, self._best_nse(runs))] if runs and budget else []
-        for spent in range(0, budget if runs else 0, size):
-            count = min(size, budget - spent)
-            points = self._inputs(self.quick_draws(), count)
-            ratios = [self._add_runs(name, runs, points) for name in runs]
-            self.points = pd.concat([self.points, points], ignore_index=True)
-            rounds.append((design + spent + count, max(ratios), self._best_nse(runs)))
-            if max(ratios) < _ACCURATE:
-                break
-        if rounds and rounds[-1][1] > 0.3:
-            self.stage.warn(
-                "emulator_inaccurate",
-                "The emulator's error at the posterior is still large beside the misfit, or the"
-                " runs there fail. Raise 'refine_runs' or 'runs'.",
-            )
-        return pd.DataFrame(rounds, columns=["runs", "error / misfit", "best NSE"]).set_index(
-            "runs"
-        )
-
-    def _inputs(self, draws: Any, count: int) -> pd.DataFrame:
-        theta = diagnostics.thin(diagnostics.as_dataset(draws)[list(self.priors)], count)
-        return pd.DataFrame(theta, columns=list(self.priors))
-
-    def _add_runs(self, name: str, runs: dict[str, Any], points: pd.DataFrame) -> float:
-        series, (x, y) = self.series[name], runs[name]
-        batch = self.stage.run(series.event, points)
-        if not batch.ok.all():
-            reason = next(filter(None, batch.reasons))
-            self.stage.warn("runs_failed", f"Runs at the posterior failed, such as: {reason}")
-        if not batch.ok.any():
-            return np.inf
-        new_x, new_y = (
-            points.loc[batch.ok, x.columns],
-            on_times(batch.matrix(series.gauge), series.time),
-        )
-        error = np.sqrt(np.mean((new_y - self.emulators[name].predict(new_x)) ** 2))
-        runs[name] = pd.concat([x, new_x], ignore_index=True), np.vstack([y, new_y])
-        self.emulators[name] = self.emulators[name].refit(*runs[name])
-        added = len(runs[name][1]) - len(series.y)
-        self.near[name] = max(min(added, 16), added // 2) if added >= 4 else 0
-        return error / (np.sqrt(np.nanmean((new_y - series.observed) ** 2)) or 1.0)
-
-    def _best_nse(self, runs: dict[str, Any]) -> float:
-        """The mean over the series of the best NSE among each one's runs."""
-        observed = {name: self.series[name].observed for name in runs}
-        best = {
-            k: y[np.nansum((y - observed[k]) ** 2, axis=1).argmin()] for k, (_, y) in runs.items()
-        }
-        return float(np.mean([scores.nse(observed[name], best[name]) for name in runs]))
+        return refinement.refine(self)
 
     def rank(self, models: dict[str, Errors]) -> pd.DataFrame:
         """Compare error models by their predictions of held-out measurements, and by evidence.
@@ -210,31 +175,7 @@ class Calibration:
         then the reverse. CRPS is relative to the measurements' standard deviation, so that gauges
         can be averaged. All models get the emulator's error over the whole design.
         """
-        rows = {}
-        for label, errors in models.items():
-            held_out = [self._held_out(errors, fold) for fold in (0, 1)]
-            attrs = diagnostics.as_dataset(self.quick_draws(errors=errors, near={})).attrs
-            evidence = attrs["log_evidence"], attrs["log_evidence_error"]
-            rows[label] = (*pd.DataFrame(np.vstack(held_out)).mean(), *evidence)
-        columns = ["held-out CRPS", "held-out coverage_90", "log evidence", "its standard error"]
-        return pd.DataFrame(rows, index=columns).T.sort_values(columns[0])
-
-    def _held_out(self, errors: Errors, fold: int) -> np.ndarray:
-        fitted, hidden = {}, {}
-        for name, s in self.series.items():
-            seen = np.isfinite(s.observed)
-            hide = ((np.cumsum(seen) - 1) * 6 // seen.sum() % 2 == fold) & (seen.sum() >= 6)
-            fitted[name] = replace(s, observed=np.where(hide, np.nan, s.observed))
-            hidden[name] = np.where(hide, s.observed, np.nan)
-        changes = {"errors": errors, "series": fitted, "near": {}}
-        posterior, draws = self.posterior(**changes), self.quick_draws(**changes)
-        rows = []
-        for name, s in self.series.items():
-            theta = diagnostics.thin(draws, min(ensemble_size(s), self.stage.settings.particles))
-            ensemble = posterior.predictive(theta, name, seed=self.stage.settings.seed)
-            crps = scores.crps(hidden[name], ensemble) / (np.nanstd(s.observed) or 1.0)
-            rows.append((crps, scores.coverage(hidden[name], ensemble)))
-        return np.array(rows)
+        return ranking.rank(self, models)
 
     def review(self, model: str, draws: Any, other: Any) -> bool:
         """Warn of all that the draws give reason to, and tell whether the chains converged.
@@ -252,16 +193,12 @@ class Calibration:
                 f"With {model} errors, Metropolis and emcee disagree on {names}."
                 " Raise 'emcee_iterations'; if they still do, raise 'iterations'.",
             )
-        points = self._inputs(draws, 2000)
+        inputs = diagnostics.as_dataset(draws)[list(self.priors)]
+        points = pd.DataFrame(diagnostics.thin(inputs, 2000), columns=list(self.priors))
         cautions.check_bounds(self.stage, model, points, self.priors)
         if model != "independent":  # once is enough, and that model is overconfident
             cautions.check_confounding(self.stage, points, self.priors)
         return bool(verdict.converged)
-
-
-def ensemble_size(series: Series) -> int:
-    """How many predictive draws to hold at once: fewer for a very long series."""
-    return int(np.clip(20_000_000 // len(series.time), 100, 1000))
 
 
 def _options(errors: error_models.ErrorModel) -> dict[str, Any]:

@@ -13,7 +13,8 @@ from uqlib.errors import InputError
 from uqlib.files import write_whole
 from uqlib.study import units
 from uqlib.study.design import given_point, on_times
-from uqlib.study.inference import Calibration, ensemble_size
+from uqlib.study.inference import Calibration
+from uqlib.study.ranking import ensemble_size
 from uqlib.study.records import Series, copy_name
 from uqlib.study.report import spreadsheet
 from uqlib.study.runner import Batch
