@@ -1,0 +1,88 @@
+"""Simulation-based calibration of the samplers and likelihoods.
+
+Draw parameters from the prior and measurements from the model, then sample the posterior. If
+sampler and likelihood are right, the rank of the truth among the draws is uniform. The log
+likelihood is ranked too, since it notices faults that single parameters miss.
+"""
+
+from functools import cache, partial
+
+import numpy as np
+from common import Row
+from scipy import stats
+
+import uqlib
+from uqlib.calibration import diagnostics
+
+INPUTS = {name: stats.uniform(0.5, 1) for name in ("volume", "speed", "delay")}
+SCALE, TAU = stats.uniform(0.5, 2), stats.uniform(1, 9)
+MODELS = {
+    "independent errors": uqlib.IndependentErrors(SCALE),
+    "correlated errors and a polynomial": uqlib.CorrelatedErrors(SCALE, TAU, stats.laplace(), 2),
+    "a process under Box-Cox": uqlib.ProcessErrors(SCALE, SCALE, TAU, offset=20),
+}
+SAMPLERS = {
+    "Metropolis": partial(uqlib.sample_metropolis, chains=16, iterations=1000, threads=1),
+    "emcee": partial(uqlib.sample_emcee, walkers=24, iterations=400),
+}
+DRAWS, LEVEL = 49, 0.01
+
+
+@cache
+def emulator():
+    """Of a flood wave of 60 steps."""
+    x = uqlib.latin_hypercube(INPUTS, 64, seed=0)
+    volume, speed, delay = x.T[:, :, None]
+    y = 5 + 1000 * volume * stats.gamma(4 * delay, scale=5 / speed).pdf(np.arange(1, 61))
+    return uqlib.Emulator(INPUTS, method="lar", max_degree=4).fit(x, y)
+
+
+def smallest_p(sample, errors, repeats, assumed=None):
+    """The least p-value of uniform ranks over all that is ranked, with Bonferroni's correction.
+
+    The measurements come from `errors`; the posterior uses `assumed`, if given.
+    """
+    rng, steps = np.random.default_rng(0), np.arange(60)
+    residuals = 2 * np.sin(np.outer([1, 2, 5], steps) / 19)  # few enough to be held exactly
+    build = partial(uqlib.Posterior, emulator(), priors=INPUTS, emulator_error=residuals)
+    source, ranks = build(np.zeros(60), errors=errors), []
+    truths = source.sample_prior(repeats, rng)
+    for seed, (truth, observed) in enumerate(
+        zip(truths, source.predictive(truths, seed=1), strict=True)
+    ):
+        observed[rng.choice(steps, 4)] = np.nan
+        posterior = build(observed, errors=assumed or errors)
+        truth = truth[[source.names.index(name) for name in posterior.names]]
+        points = np.vstack([truth, diagnostics.thin(sample(posterior, seed=seed), DRAWS)])
+        ranked = np.c_[points, posterior.log_likelihood(points)]
+        ranks.append(np.sum(ranked[1:] < ranked[0], axis=0))
+    uniform = (ranks + rng.random(np.shape(ranks))) / (DRAWS + 1)
+    # Draws that are too narrow or too wide show best in the distance from the middle rank.
+    p = stats.kstest(np.c_[uniform, np.abs(2 * uniform - 1)], "uniform").pvalue
+    return min(1.0, p.min() * len(p))
+
+
+def control(repeats):
+    """Correlated errors, wrongly taken for independent ones."""
+    correlated, independent = uqlib.CorrelatedErrors(SCALE, TAU), uqlib.IndependentErrors(SCALE)
+    return smallest_p(SAMPLERS["Metropolis"], correlated, repeats, independent)
+
+
+def measure():
+    def row(work, p):
+        verdict = "uniform ranks" if p > LEVEL else "rejected"
+        return Row(f"Simulation-based calibration: {work}", f"{verdict} (p = {p:.2g})")
+
+    rows = [
+        row(
+            f"{sampler}, {model}, {repeats} data sets",
+            smallest_p(SAMPLERS[sampler], errors, repeats),
+        )
+        for sampler, repeats in (("Metropolis", 200), ("emcee", 60))
+        for model, errors in MODELS.items()
+    ]
+    return [*rows, row("a wrong likelihood, which must be rejected, 100 data sets", control(100))]
+
+
+if __name__ == "__main__":
+    print(*measure(), sep="\n")

@@ -1,0 +1,25 @@
+"""The benchmark's simulation-based calibration, with fewer data sets."""
+
+import runpy
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="module")
+def sbc():
+    folder = Path(__file__).parents[2] / "benchmarks"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        return runpy.run_path(str(folder / "sbc.py"))
+
+
+@pytest.mark.parametrize("model", range(3))
+def test_the_truth_has_uniform_ranks(sbc, model):
+    sample = partial(sbc["SAMPLERS"]["Metropolis"], iterations=300)
+    assert sbc["smallest_p"](sample, list(sbc["MODELS"].values())[model], 40) > sbc["LEVEL"]
+
+
+def test_a_wrong_likelihood_is_rejected(sbc):
+    assert sbc["control"](40) < sbc["LEVEL"]
