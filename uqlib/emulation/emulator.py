@@ -70,6 +70,9 @@ class Emulator(RegressorMixin, BaseEstimator):
         The runs that `refit` added to the design.
     """
 
+    x_: np.ndarray
+    added_: np.ndarray
+
     def __init__(
         self,
         inputs: Inputs,
@@ -168,7 +171,7 @@ class Emulator(RegressorMixin, BaseEstimator):
         emphasis: np.ndarray,
         rivals: list[_Fit],
     ) -> list[_Fit]:
-        """The paper's emulator; nothing if it clearly loses to a rival."""
+        """The paper's emulator; nothing if its truncation or first component loses to a rival."""
         scores, vectors = components.scores, components.vectors
         sizes = np.linalg.norm(scores, axis=0)
         # A run pulls the components toward itself, so its own truncation error looks too small.

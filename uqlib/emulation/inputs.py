@@ -23,8 +23,9 @@ def check_inputs(inputs: Inputs) -> None:
     for name, distribution in inputs.items():
         if not isinstance(name, str):
             raise InputError(f"The input name {name!r} must be text, as in {example}.")
-        if not isinstance(getattr(distribution, "dist", distribution), stats.rv_continuous) or (
-            getattr(distribution, "numargs", 0)
+        family = getattr(distribution, "dist", distribution)  # a histogram needs no freezing
+        if not isinstance(family, stats.rv_continuous) or (
+            family is distribution and family.shapes
         ):
             raise InputError(f"Input '{name}' needs a continuous distribution, as in {example}.")
         with np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ one with the least corrected leave-one-out error is kept. All outputs share one 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack, solve_triangular
+from scipy.linalg import blas, lapack
 
 from uqlib.emulation import truncation
 from uqlib.emulation.polynomials import Basis, products
@@ -109,7 +109,7 @@ def fit_lar(
         values = products(table, offered)
         values *= emphasis
         gram, moments = values @ values.T, columns @ values.T
-        for i in np.flatnonzero(patience > 0):
+        for i in np.flatnonzero(patience > 0).tolist():
             size, error = (len(best[i].terms), best[i].error) if i in best else (40, np.inf)
             steps = min(int(1.6 * size) + 30, runs - 1, MAX_TERMS)
             order, upper = rank_terms(gram, moments[i], steps)
@@ -120,10 +120,11 @@ def fit_lar(
                 left_out *= np.sqrt(errors[size - 1] / (np.mean(left_out**2) + 1e-300)) / emphasis
                 terms = offered[order[:size]]
                 best[i] = Regression(terms, coefficients, left_out, new, len(offered))
-            gain = 0.7 if size > 100 else 0.9
-            patience[i] = 2 if new < gain * error else patience[i] - 1 - (size > 100)
-            patience[i] *= new > 10 * _EXACT
-        unfinished = [best[i] for i in np.flatnonzero(patience > 0)]
+            gain, strikes = (0.7, 2) if size > 100 else (0.9, 1)  # a small fit gets a second try
+            patience[i] = 2 if new < gain * error else patience[i] - strikes
+            if new < 10 * _EXACT:
+                patience[i] = 0
+        unfinished = [best[i] for i in np.flatnonzero(patience > 0).tolist()]
         if not unfinished:
             break
         used, importance = (part[: _MAX_OFFERED * 2 // 3] for part in _importance(unfinished))
@@ -150,14 +151,14 @@ def optimism(
     """
     folds = np.random.default_rng(0).permutation(len(x)) % 4
     claimed, found = np.full((2, outputs.shape[1]), _EXACT * outputs.var(axis=0))
-    for fold in range(min(4, 1 + 100 * 4 // (len(x) + 1))):
+    for fold in range(min(4, 1 + 399 // len(x))):  # a hundred held-out runs are enough
         held, used = folds == fold, folds != fold
         fits = fit_lar(basis, x[used], outputs[used], max_degree, hyperbolic, emphasis[used])
         terms, coefficients = gather(fits, x.shape[1])
         errors = outputs[held] - basis.evaluate(x[held], terms) @ coefficients
         found += emphasis[held] ** 2 @ errors**2 / held.sum()
         claimed += [np.mean((fit.residuals * emphasis[used]) ** 2) for fit in fits]
-    return np.sqrt(found / claimed).clip(1, 4)
+    return np.sqrt(found / claimed).clip(0.5, 4)
 
 
 def gather(fits: list[Regression], inputs: int) -> tuple[np.ndarray, np.ndarray]:

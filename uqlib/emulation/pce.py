@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from uqlib.emulation.emulator import Emulator
-from uqlib.emulation.inputs import Inputs, as_numbers, as_points
+from uqlib.emulation.inputs import Inputs, as_numbers, as_points, check_inputs
 from uqlib.errors import InputError
 
 
@@ -52,7 +52,9 @@ class SparsePCE(RegressorMixin, BaseEstimator):
 
     def fit(self, x: Any, y: Any) -> Self:
         """Learn the outputs `y`, (runs,), from the design `x`, (runs, inputs)."""
-        y, runs = as_numbers("y", y), len(np.atleast_1d(as_numbers("x", x)))
+        check_inputs(self.inputs)
+        x, y = as_points(x, list(self.inputs)), as_numbers("y", y)
+        runs = len(x)
         if y.shape not in ((runs,), (runs, 1)):
             hint = " For a series, use Emulator." if y.ndim == 2 else ""
             raise InputError(f"y has shape {y.shape}, but must have shape ({runs},).{hint}")

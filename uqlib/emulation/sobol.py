@@ -49,8 +49,8 @@ def sobol_indices(
     names, times = expansion.basis.names, len(expansion.offset)
     if second_order and len(names) ** 2 * times > MAX_SECOND_ORDER:
         raise InputError(
-            f"The second-order indices of {len(names)} inputs at {times:,} steps are over the limit "
-            f"of {MAX_SECOND_ORDER:,} values. Pass second_order=False."
+            f"The second-order indices of {len(names)} inputs at {times:,} steps are over the "
+            f"limit of {MAX_SECOND_ORDER:,} values. Pass second_order=False."
         )
     involved = expansion.indices.T > 0
     order = involved.sum(axis=0)
@@ -85,7 +85,7 @@ def sobol_indices(
 
 
 def _variance(expansion: Expansion, terms: np.ndarray, loadings: np.ndarray) -> np.ndarray:
-    """The variance of the sum of `terms` (a mask) at each time, covariances of components and all."""
+    """The variance of the sum of `terms` (a mask) at each time, covariances included."""
     coefficients = expansion.coefficients[terms]
     if len(coefficients) > coefficients.shape[1] > 0:
         coefficients = np.linalg.qr(coefficients, mode="r")  # the same products, fewer rows
@@ -127,7 +127,7 @@ def _add_intervals(
         above = np.hypot(chance, unexplained * (1 - index))
         return [np.clip(index - below - 1e-12, 0, 1), np.clip(index + above + 1e-12, 0, 1)]
 
-    whole, variance = pulls(expansion.indices.any(axis=1)), found["variance"].to_numpy()
+    whole, variance = pulls(expansion.indices.sum(axis=1) > 0), found["variance"].to_numpy()
     missed = np.mean(residuals**2, axis=0)
     by_time, overall = [], []
     for j, terms in enumerate(sets):
