@@ -4,9 +4,11 @@ The protocol
 ------------
 Reality is the example's `true_model` at its true multipliers, measured with white noise of 5 l/s.
 The example's own storm is the only one fitted, with the defaults of a study file: 128 runs, up to
-32 more at the posterior, and the priors that are scaled to the data. Storms 1 to 24 of
-`random_storm` are then validation events. Coverage counts every step of every storm. The one
+32 more at the posterior, and the priors that are scaled to the data. Storms 101 to 124
+of `random_storm` are then validation events. Coverage counts every step of every storm. The one
 departure from the defaults is 16 engine runs a storm in place of 64, to save time.
+
+Storms 1 to 24 were looked at while the method was developed, so they are not scored.
 """
 
 from dataclasses import replace
@@ -23,7 +25,7 @@ from uqlib.study.store import RunStore
 from uqlib.swmm import example
 from uqlib.swmm.simulator import SwmmSimulator
 
-STORMS = range(1, 25)
+STORMS = range(101, 125)
 NOISE = 5.0  # l/s
 WET = 50.0  # l/s, five times the dry-weather flow
 
@@ -59,21 +61,28 @@ def judge(fit, series):
     """One line on a fit's 90% bands over all validation series."""
     rows = []
     for s in (s for s in series.values() if s.use == "validation"):
-        ensemble, wet = fit.predictive(s), s.as_given > WET
+        ensemble = fit.predictive(s)
+        wet, beyond = s.as_given > WET, s.as_given > series["storm, outlet"].as_given.max()
         rows.append(
             {
                 "all": scores.coverage(s.observed, ensemble),
                 "wet": scores.coverage(s.observed[wet], ensemble[:, wet]),
                 "wet steps": wet.sum(),
+                "beyond": scores.coverage(s.observed[beyond], ensemble[:, beyond]),
+                "beyond steps": beyond.sum(),
                 "width": scores.band_width(ensemble),
                 "crps": scores.crps(s.observed, ensemble),
             }
         )
     table = pd.DataFrame(rows)
+    wet, beyond = (
+        (table[part] * table[f"{part} steps"]).sum() / table[f"{part} steps"].sum()
+        for part in ("wet", "beyond")
+    )
     return (
         f"cover {table['all'].mean():.1%} ± {table['all'].sem():.1%}"
         f" (storms: {table['all'].min():.0%} to {table['all'].max():.0%};"
-        f" above {WET:g} l/s: {np.average(table['wet'], weights=table['wet steps']):.1%}),"
+        f" above {WET:g} l/s: {wet:.0%}; above the fitted storm's peak: {beyond:.0%}),"
         f" width {table['width'].mean():.1f} l/s, CRPS {table['crps'].mean():.2f} l/s"
     )
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, stats
 
 from uqlib.calibration import diagnostics, error_models
 from uqlib.calibration.posterior import Posterior
@@ -30,27 +30,62 @@ class ErrorPriors:
     floor: float | None
 
 
-def error_priors(gauge: Gauge, series: list[Series]) -> ErrorPriors:
-    """The gauge's own settings, and for the rest the paper's priors scaled to its series."""
+def error_priors(gauge: Gauge, series: list[Series], power: float) -> ErrorPriors:
+    """The gauge's own settings, and for the rest the paper's priors scaled to its series.
+
+    `power` is that of the Box-Cox transform, whose offset is fitted unless the gauge sets it.
+    """
     observed = np.concatenate([s.observed[np.isfinite(s.observed)] for s in series])
-    misfit = max(np.sqrt(np.nanmean((s.y - s.observed) ** 2, axis=1)).mean() for s in series)
-    spread = float(max(observed.std(), misfit)) or 1.0
+    misfits = [np.sqrt(np.nanmean((s.y - s.observed) ** 2, axis=1)) for s in series]
+    spread = float(max(observed.std(), *map(np.mean, misfits))) or 1.0
     step = min(np.median(np.diff(s.elapsed)) if len(s.time) > 1 else 1.0 for s in series)
     memory = float(max(100 * step, *(np.ptp(s.elapsed) / 6 for s in series)))
     # Dry spells, where model and gauge both give exactly 0, would drive sigma to 0 without a floor.
     chosen = {"sigma": (spread / 1000, 2 * spread), "tau": (0.0, memory)} | gauge.errors
+    chosen["discrepancy"] = (0.0, 2 * spread)
+    if "offset" not in chosen:
+        least = float(np.abs(observed).mean() or spread) / 10
+        offsets = least * 2.0 ** np.arange(np.log2(max(observed.max() / least, 2)))
+        closest = [(s, s.y[misfit.argmin()]) for s, misfit in zip(series, misfits, strict=True)]
+        chosen["offset"] = _fitted_offset(closest, offsets, power, chosen)
 
     def prior(value: Any) -> Any:
         return stats.uniform(value[0], value[1] - value[0]) if isinstance(value, tuple) else value
 
     return ErrorPriors(
         sigma=prior(chosen["sigma"]),
-        discrepancy=prior((0.0, 2 * spread)),
+        discrepancy=prior(chosen["discrepancy"]),
         tau=prior(chosen["tau"]),
         bias=stats.laplace(0, chosen.get("bias", spread / 8)),
-        offset=chosen.get("offset", float(np.abs(observed).mean()) / 10 or spread / 10),
+        offset=chosen["offset"],
         floor=0.0 if min(observed.min(), *(s.y.min() for s in series)) >= 0 else None,
     )
+
+
+def _fitted_offset(
+    runs: list[tuple[Series, np.ndarray]], offsets: np.ndarray, power: float, ranges: dict[str, Any]
+) -> float:
+    """The least of the rising `offsets` whose profile likelihood is within 2 of the highest.
+
+    The offset is the flow above which errors grow. Too low, it makes a gauge's steady noise grow
+    too, and the bands fail in dry weather. Where the data leave a choice, the lowest gives the
+    widest bands in a larger storm. `runs` holds each series with the run that is closest to it.
+    """
+    names = ("sigma", "discrepancy", "tau")
+    low, high = np.transpose([np.broadcast_to(ranges[name], 2) for name in names])
+    box = np.log([np.maximum(low, 1e-4 * high), high]).T
+
+    def cost(logs: np.ndarray, errors: error_models.ErrorModel) -> float:
+        values = dict(zip(names, np.exp(logs), strict=True))
+        return -sum(errors.log_density(s.observed, y, values, s.elapsed)[0] for s, y in runs)
+
+    costs, start = [], box.mean(axis=1)
+    for offset in offsets:
+        errors = error_models.ProcessErrors(1.0, 1.0, 1.0, power=power, offset=offset)
+        found = optimize.minimize(cost, start, errors, bounds=box, options={"ftol": 1e-7})
+        costs.append(found.fun)
+        start = found.x
+    return float(offsets[np.argmax(np.array(costs) <= min(costs) + 2)])
 
 
 @dataclass
@@ -116,6 +151,7 @@ class Calibration:
             name: error_priors(
                 self.stage.study.gauges.get(name, Gauge(name)),
                 [s for s in self.series.values() if s.gauge == name],
+                self.stage.settings.power,
             )
             for name in dict.fromkeys(s.gauge for s in self.series.values())
         }
@@ -173,7 +209,7 @@ class Calibration:
 
         Each series is cut into six stretches. Alternate ones are fitted and the others predicted,
         then the reverse. CRPS is relative to the measurements' standard deviation, so that gauges
-        can be averaged. All models get the emulator's error over the whole design.
+        can be averaged. All models share the emulator and its error, as refinement left them.
         """
         return ranking.rank(self, models)
 

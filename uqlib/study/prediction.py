@@ -9,11 +9,13 @@ import xarray as xr
 
 from uqlib.calibration import diagnostics, scores
 from uqlib.calibration.posterior import Posterior
+from uqlib.emulation.designs import latin_hypercube
 from uqlib.errors import InputError
 from uqlib.files import write_whole
 from uqlib.study import units
 from uqlib.study.design import given_point, on_times
 from uqlib.study.inference import Calibration
+from uqlib.study.provenance import PCE
 from uqlib.study.ranking import ensemble_size
 from uqlib.study.records import Series, copy_name
 from uqlib.study.report import spreadsheet
@@ -41,7 +43,7 @@ class Fit:
 
     def theta(self, count: int) -> np.ndarray:
         """`count` posterior draws, as (points, names)."""
-        return diagnostics.thin(self.draws, count)
+        return diagnostics.thin(self.draws[self.posterior.names], count)
 
     def inputs(self, theta: np.ndarray) -> pd.DataFrame:
         """The simulator's parameters among `theta`."""
@@ -50,23 +52,55 @@ class Fit:
     def predictive(self, series: Series) -> np.ndarray:
         """Measurements as they might have been, as (draws, times).
 
-        A fitted series uses its emulator. Any other is run through the engine at posterior draws,
-        each with several draws of the gauge's random errors; a polynomial is never carried over.
+        A fitted series uses its emulator. Any other is simulated at posterior draws, each with
+        several draws of the gauge's random errors; a polynomial is never carried over. Of a gauge
+        that was never fitted no errors are known, and the simulations come bare.
         """
-        settings = self.calibration.stage.settings
+        stage = self.calibration.stage
         if series.name in self.calibration.series:
             theta = self.theta(ensemble_size(series))
-            return self.posterior.predictive(theta, series.name, seed=settings.seed)
-        batch = self.engine_draws(series.event)
-        runs = on_times(batch.matrix(series.gauge), series.time)
+            return self.posterior.predictive(theta, series.name, seed=stage.settings.seed)
+        theta, runs = self._simulations(series)
         fitted = [name for name, s in self.calibration.series.items() if s.gauge == series.gauge]
         if not fitted:
+            if series.is_measured:
+                stage.warn(
+                    "gauge_not_fitted",
+                    f"No calibration event has measurements at '{series.gauge}', so its errors are"
+                    " unknown. Its band holds only the doubt about the parameters, and is too"
+                    " narrow.",
+                )
             return runs
+        errors = self.calibration.errors[series.gauge]
         rows = np.resize(np.arange(len(runs)), max(len(runs), ensemble_size(series)))
-        values = self.posterior.error_values(self.theta(settings.draws)[batch.ok][rows], fitted[0])
-        carried = {name: value for name, value in values.items() if not name[1:].isdecimal()}
-        rng = np.random.default_rng(settings.seed)
-        return self.calibration.errors[series.gauge].draw(runs[rows], carried, series.elapsed, rng)
+        values = self.posterior.error_values(theta[rows], fitted[0])
+        carried = {name: values[name] for name in errors.scales}
+        rng = np.random.default_rng(stage.settings.seed)
+        return errors.draw(runs[rows], carried, series.elapsed, rng)
+
+    def _simulations(self, series: Series) -> tuple[np.ndarray, np.ndarray]:
+        """Posterior draws, and the series at each: from the engine, or from a table's emulator."""
+        stage = self.calibration.stage
+        if stage.study.events[series.event].table:
+            theta, emulators = self.theta(ensemble_size(series)), stage.load(PCE)["emulators"]
+            points = self._points(series.event, theta)[series.x.columns]
+            return theta, emulators[series.name].predict(points)
+        batch = self.engine_draws(series.event)
+        runs = on_times(batch.matrix(series.gauge), series.time)
+        return self.theta(stage.settings.draws)[batch.ok], runs
+
+    def _points(self, event: str, theta: np.ndarray) -> pd.DataFrame:
+        """An event's parameters at `theta`. Those that were never fitted come from their priors.
+
+        That includes a validation event's own rain multiplier. A design storm falls as given.
+        """
+        stage, points = self.calibration.stage, self.inputs(theta)
+        priors = {p.name: p.prior for p in stage.study.parameters.values() if p.name not in points}
+        if stage.study.events[event].use == "validation":
+            copied = (p for p in stage.study.parameters.values() if p.argument)
+            priors |= {copy_name(p.argument, event): p.prior for p in copied}
+        drawn = latin_hypercube(priors, len(points), seed=stage.settings.seed).T if priors else ()
+        return points.assign(**dict(zip(priors, drawn, strict=True)))
 
     def sigma_bands(self, series: Series) -> np.ndarray:
         """The paper's corrected prediction at the mode, plus -3 to 3 sigma, as (7, times)."""
@@ -79,16 +113,9 @@ class Fit:
         return bands if errors.floor is None else np.maximum(bands, errors.floor)
 
     def engine_draws(self, event: str) -> Batch:
-        """Engine runs of an event at posterior draws.
-
-        A validation event's own rain multiplier was never fitted, so it is drawn from its prior.
-        """
+        """Engine runs of an event at posterior draws."""
         stage = self.calibration.stage
-        points = _completed(stage, self.inputs(self.theta(stage.settings.draws)))
-        rng = np.random.default_rng(stage.settings.seed)
-        for p in stage.study.parameters.values():
-            if p.argument and stage.study.events[event].use == "validation":
-                points[copy_name(p.argument, event)] = p.prior.rvs(len(points), random_state=rng)
+        points = self._points(event, self.theta(stage.settings.draws))
         batch = stage.run(event, points, stop_early=True)
         if not batch.ok.all():
             stage.warn(

@@ -19,7 +19,7 @@ def rank(calibration: "Calibration", models: dict[str, dict[str, Any]]) -> pd.Da
     """A row for each error model, the best first. See `Calibration.rank`."""
     rows = {}
     for label, errors in models.items():
-        rival = replace(calibration, errors=errors, near={})
+        rival = replace(calibration, errors=errors)
         held_out = pd.DataFrame([*_held_out(rival, 0), *_held_out(rival, 1)], columns=[0, 1])
         attrs = diagnostics.as_dataset(rival.quick_draws()).attrs
         rows[label] = (*held_out.mean(), attrs["log_evidence"], attrs["log_evidence_error"])
