@@ -1,4 +1,5 @@
-import numpy as np
+from pathlib import Path
+
 import pytest
 
 from uqlib.swmm.model import Model
@@ -6,49 +7,7 @@ from uqlib.swmm.simulator import Gauge, SwmmSimulator
 
 RAIN = "Storm 0:10 20\nStorm 0:20 60\nStorm 0:30 30\nStorm 0:40 0"
 GAGE = "G1 INTENSITY 0:10 1.0 TIMESERIES Storm"
-SMALL = f"""[TITLE]
-Two plots and two pipes
-[OPTIONS]
-FLOW_UNITS LPS
-INFILTRATION HORTON
-FLOW_ROUTING KINWAVE
-START_DATE 06/01/2020
-START_TIME 00:00:00
-END_DATE 06/01/2020
-END_TIME 03:00:00
-REPORT_STEP 00:05:00
-WET_STEP 00:01:00
-DRY_STEP 00:01:00
-ROUTING_STEP 30
-[RAINGAGES]
-{GAGE}
-[SUBCATCHMENTS]
-;;Name Gage Outlet Area Imperv Width Slope Curb
-Roof G1 J1 2 80.0 100 1.0 0 ;a comment with 80.0 in it
-Park G1 J2 3 20.0 150 2.0 0
-[SUBAREAS]
-Roof 0.015 0.2 1.5 4 25 OUTLET
-Park 0.015 0.2 1.5 4 25 OUTLET
-[INFILTRATION]
-Roof 20 5 4 7 0
-Park 20 5 4 7 0
-[JUNCTIONS]
-J1 12 3
-J2 11 3
-[OUTFALLS]
-Out 10 FREE
-[CONDUITS]
-C1 J1 J2 200 0.013 0 0
-C2 J2 Out 200 0.013 0 0
-[XSECTIONS]
-C1 CIRCULAR 1 0 0 0
-C2 CIRCULAR 1.2 0 0 0
-[TIMESERIES]
-{RAIN}
-[TAGS]
-Subcatch Roof paved
-Link C1 old
-"""
+SMALL = (Path(__file__).parents[1] / "fixtures" / "small.inp").read_text(encoding="ascii")
 
 
 class Small:
@@ -85,31 +44,3 @@ class Small:
 @pytest.fixture
 def small(tmp_path):
     return Small(tmp_path / "Entwässerung 2020")
-
-
-@pytest.fixture
-def plain_run(tmp_path):
-    """Run a file where it lies as any user would, and read a link's flow with EPA's own reader."""
-    import subprocess
-    import sys
-
-    from swmm.toolkit import output, shared_enum
-
-    def run(path, link="C2"):
-        results = str(tmp_path / "plain.out")
-        script = "import sys; from swmm.toolkit import solver; solver.swmm_run(*sys.argv[1:])"
-        command = [sys.executable, "-c", script, path, tmp_path / "plain.rpt", results]
-        subprocess.run(command, check=True, capture_output=True, cwd=tmp_path)
-        handle = output.init()
-        output.open(handle, results)
-        kind = shared_enum.ElementType.LINK
-        links = [
-            output.get_elem_name(handle, kind, i) for i in range(output.get_proj_size(handle)[2])
-        ]
-        last = output.get_times(handle, shared_enum.Time.NUM_PERIODS) - 1
-        rate = shared_enum.LinkAttribute.FLOW_RATE
-        flow = output.get_link_series(handle, links.index(link), rate, 0, last)
-        output.close(handle)
-        return np.array(flow)
-
-    return run

@@ -1,6 +1,6 @@
 """Figures of the catchment and of the design's runs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -44,12 +44,14 @@ def catchment(simulator: Any, title: str = "", axes: Any = None) -> Any:
 
 def runs(series: Series, axes: Any = None) -> Any:
     """The measurements over up to 100 runs of the design, under the rain."""
-    axes, shown = style.under_rain(axes, series), series.y[:100]
-    if len(shown):
-        style.lines(axes[-1], series, shown, GREY, f"{len(shown)} runs of the design")
-    style.line(axes[-1], series, series.as_given, color=BLUE, label="model as given")
-    style.measured(axes[-1], series)
-    return style.finish(axes, series)
+
+    def draw(ax: Any, part: Series, cut: Callable) -> None:
+        if len(shown := series.y[:100]):
+            style.lines(ax, part, cut(shown), GREY, f"{len(shown)} runs of the design")
+        style.line(ax, part, cut(series.as_given), color=BLUE, label="model as given")
+        style.measured(ax, part)
+
+    return style.hydrograph(axes, series, draw)
 
 
 def failures(failed: pd.DataFrame, parameters: Mapping[str, Any], axes: Any = None) -> Any:

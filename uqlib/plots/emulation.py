@@ -1,6 +1,7 @@
 """Figures of the principal components and of the emulator's accuracy."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,14 +29,17 @@ def variance_kept(series: Series, components: Components, axes: Any = None) -> A
     axes[0].set(xlabel="number of components", ylabel="share of the variance left out [-]")
     axes[0].xaxis.set_major_locator(MaxNLocator(integer=True))
     style.logarithmic(axes[0])
-    style.line(axes[1], series, components.share_kept, color=BLUE)
+    starts = style.in_stretches(series)
+    lowest = np.fmin.reduceat(components.share_kept, starts)
+    style.line(axes[1], replace(series, time=series.time[starts]), lowest, color=BLUE)
     axes[1].set(xlabel=style.time_axis(axes[1], series), ylabel="share of the variance kept [-]")
     return style.finish(axes, series)
 
 
 def component_shapes(series: Series, components: Components, axes: Any = None) -> Any:
     """What one standard deviation of each leading component adds to the mean run."""
-    shapes = (components.vectors * components.scores.std(axis=0)[:, None])[:_SHOWN]
+    series = series.at(steps := style.in_detail(series))
+    shapes = (components.vectors * components.scores.std(axis=0)[:, None])[:_SHOWN, steps]
     axes = style.panels(axes, max(len(shapes), 1), 3, 1.3, sharex=True)
     for number, (ax, shape) in enumerate(zip(axes, shapes, strict=False)):
         ax.axhline(0, color=GREY, linewidth=0.5)
@@ -88,6 +92,8 @@ def held_out(
 ) -> Any:
     """The held-out runs of lowest and highest peak, and emulators' errors over all of them."""
     axes = style.panels(axes, 2, height=2, sharex=True, height_ratios=[3, 2])
+    series = series.at(steps := style.in_detail(series))
+    runs, predictions = runs[:, steps], {label: p[:, steps] for label, p in predictions.items()}
     shown = runs.max(axis=1).argsort()[[0, -1]]
     for row in shown:
         style.line(

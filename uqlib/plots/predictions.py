@@ -20,10 +20,10 @@ def _side_by_side(
     """Call `draw` with axes and each of `panels`: on the whole series, and below on its peak."""
     count, steps = len(panels), len(series.time)
     axes = style.panels(axes, count * (1 + (steps >= 60)), count, 2.2, sharex="row", sharey="row")
-    reach, peak = min(steps // 16, 300), int(np.nanargmax(series.observed))
+    reach, peak = min(steps // 16, 75), style.peak(series)
     around = slice(max(peak - reach, 0), peak + reach + 1)
     for column, (title, content) in enumerate(panels.items()):
-        for ax, shown in zip(axes[column::count], (slice(None), around), strict=False):
+        for ax, shown in zip(axes[column::count], (style.in_detail(series), around), strict=False):
             draw(ax, content, shown)
             style.measured(ax, series.at(shown))
             ax.set_xlabel(style.time_axis(ax, series.at(shown)))
@@ -48,20 +48,16 @@ def ensembles(series: Series, fits: Mapping[str, Any], axes: Any = None) -> Any:
 
 def discrepancy(series: Series, fit: Any, axes: Any = None) -> Any:
     """A fit's discrepancy, among the differences between measurements and simulator."""
-    axes = style.panels(axes, height=2.6)
-    draws = fit.posterior.discrepancy(fit.theta(100), series.name)
-    style.band(
-        axes[0],
-        series,
-        *np.quantile(draws, [0.05, 0.95], axis=0),
-        color=_PALE,
-        label="90% of draws",
-    )
-    mode = fit.posterior.discrepancy(fit.mode, series.name)[0]
-    style.line(axes[0], series, mode, color=RED, label="discrepancy at the mode")
-    style.measured(axes[0], series, minus=fit.posterior.simulate(fit.mode, series.name)[0])
-    axes[0].axhline(0, color=GREY, linewidth=0.5)
-    axes[0].set(xlabel=style.time_axis(axes[0], series), ylabel=f"difference in {series.label}")
+    axes, steps = style.panels(axes, height=2.6), style.in_detail(series)
+    ax, part, posterior = axes[0], series.at(steps), fit.posterior
+    draws = posterior.discrepancy(fit.theta(100), series.name)[:, steps]
+    ends = np.quantile(draws, [0.05, 0.95], axis=0)
+    style.band(ax, part, *ends, color=_PALE, label="90% of draws")
+    mode = posterior.discrepancy(fit.mode, series.name)[0, steps]
+    style.line(ax, part, mode, color=RED, label="discrepancy at the mode")
+    style.measured(ax, part, minus=posterior.simulate(fit.mode, series.name)[0, steps])
+    ax.axhline(0, color=GREY, linewidth=0.5)
+    ax.set(xlabel=style.time_axis(ax, part), ylabel=f"difference in {series.label}")
     return style.finish(axes, series)
 
 
@@ -91,13 +87,15 @@ def predictive(series: Series, bands: Mapping[str, xr.Dataset], axes: Any = None
 
 def calibrated(series: Series, prediction: xr.Dataset, axes: Any = None) -> Any:
     """The model before and after calibration, with the predictive band, under the rain."""
-    axes = style.under_rain(axes, series)
-    ax, (lower, upper, run) = axes[-1], prediction[["lower", "upper", "calibrated"]].values()
-    style.band(ax, series, lower.values, upper.values, color=_PALE, label="90% band")
-    style.line(ax, series, series.as_given, color=GREY, linestyle="--", label="model as given")
-    style.line(ax, series, run.values, color=RED, label="calibrated model")
-    style.measured(ax, series)
-    return style.finish(axes, series)
+
+    def draw(ax: Any, part: Series, cut: Callable) -> None:
+        ends = cut(prediction["lower"]), cut(prediction["upper"])
+        style.band(ax, part, *ends, color=_PALE, label="90% band")
+        style.line(ax, part, cut(series.as_given), color=GREY, ls="--", label="model as given")
+        style.line(ax, part, cut(prediction["calibrated"]), color=RED, label="calibrated model")
+        style.measured(ax, part)
+
+    return style.hydrograph(axes, series, draw)
 
 
 def sweep(table: pd.DataFrame, axes: Any = None) -> Any:

@@ -1,5 +1,6 @@
 """Figures of Sobol' indices."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ def _leading(indices: xr.Dataset, count: int) -> xr.Dataset:
 
 def _in_stretches(series: Series, indices: xr.Dataset, values: np.ndarray) -> tuple[Any, Any]:
     """Indices over each stretch of a long series: their mean, weighted by the variance."""
-    starts, weights = style.stretches(series), indices["variance"].values * np.isfinite(values)
+    starts, weights = style.in_stretches(series), indices["variance"].values * np.isfinite(values)
     sums = [np.add.reduceat(v, starts, axis=-1) for v in (np.nan_to_num(values) * weights, weights)]
     with np.errstate(invalid="ignore"):
         return series.time[starts], sums[0] / sums[1]
@@ -72,8 +73,10 @@ def indices_over_time(series: Series, indices: xr.Dataset, axes: Any = None) -> 
     """The output's spread, and the indices of up to eleven leading inputs, at every time."""
     indices = _leading(indices, 11)
     axes = style.panels(axes, indices.sizes["input"] + 1, 3, 1.5, sharex=True)
-    sd = np.sqrt(indices["variance"].values)
-    style.band(axes[0], series, 0 * sd, sd, color=GREY)
+    starts = style.in_stretches(series)
+    variance = np.add.reduceat(indices["variance"].values, starts)
+    sd = np.sqrt(variance / np.diff(starts, append=len(series.time)))
+    style.band(axes[0], replace(series, time=series.time[starts]), 0, sd, color=GREY)
     unit = f" [{series.unit}]" if series.unit else ""
     axes[0].set(title="spread of the output", ylabel=f"√variance{unit}", ylim=(0, None))
     for ax, name in zip(axes[1:], indices["input"].values, strict=True):

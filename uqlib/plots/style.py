@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import matplotlib.dates as dates
@@ -21,7 +23,7 @@ BLUE, RED, GREEN, ORANGE, SKY, PURPLE = PALETTE = (
 )
 GREY, BLACK = "#8C8C8C", "#1A1A1A"
 WIDTH = 7.5  # inches
-_STRETCHES = 1000  # a longer series is drawn as the extremes of this many stretches
+_LONG = 2400  # steps; a longer series would be a solid blot
 
 
 def use_style() -> None:
@@ -98,28 +100,34 @@ def logarithmic(ax: Any, which: str = "y") -> None:
     ax.set(**{f"{which}lim": (10 ** np.floor(low), 10 ** np.ceil(high))})
 
 
-def stretches(series: Series) -> np.ndarray:
-    """Where each stretch of a series starts; for a short one, at every step."""
+def in_detail(series: Series) -> slice:
+    """The steps to draw one by one: all, or of a long series those around its highest peak."""
+    if len(series.time) <= _LONG:
+        return slice(None)
+    first = int(np.clip(peak(series) - _LONG // 6, 0, len(series.time) - _LONG // 2))
+    return slice(first, first + _LONG // 2)
+
+
+def in_stretches(series: Series) -> np.ndarray:
+    """Where each stretch of a long series starts, for an overview; of a short one, every step."""
     steps = len(series.time)
-    return np.arange(0, steps, 1 if steps <= 2 * _STRETCHES else math.ceil(steps / _STRETCHES))
+    return np.arange(0, steps, 1 if steps <= _LONG else math.ceil(steps / 120))
 
 
-def _outline(series: Series, values: np.ndarray) -> tuple[Any, np.ndarray]:
-    starts = stretches(series)
-    if len(starts) == len(series.time):
-        return series.time, values
-    both = [extreme.reduceat(values, starts, axis=-1) for extreme in (np.fmin, np.fmax)]
-    return series.time[starts].repeat(2), np.stack(both, -1).reshape(*values.shape[:-1], -1)
+def peak(series: Series) -> int:
+    """The step of the highest measurement, or without any of the highest run."""
+    runs = series.y[0] if len(series.y) else series.as_given
+    return int(np.nanargmax(series.observed if series.is_measured else runs))
 
 
 def line(ax: Any, series: Series, values: np.ndarray, **style: Any) -> None:
     if np.isfinite(values).any():
-        ax.plot(*_outline(series, values), marker="o" if len(values) < 4 else "", **style)
+        ax.plot(series.time, values, marker="o" if len(values) < 4 else "", **style)
 
 
 def lines(ax: Any, series: Series, runs: np.ndarray, color: str, label: str) -> None:
     """Many faint curves."""
-    time, runs = _outline(series, runs)
+    time = series.time
     x = dates.date2num(time) if isinstance(time, pd.DatetimeIndex) else np.asarray(time, float)
     if len(x) == 1:
         x, runs = x + [-0.4, 0.4], runs.repeat(2, axis=1)
@@ -129,10 +137,8 @@ def lines(ax: Any, series: Series, runs: np.ndarray, color: str, label: str) -> 
     ax.autoscale_view()
 
 
-def band(ax: Any, series: Series, lower: np.ndarray, upper: np.ndarray, **style: Any) -> None:
-    starts = stretches(series)
-    edges = np.fmin.reduceat(lower, starts), np.fmax.reduceat(upper, starts)
-    ax.fill_between(series.time[starts], *edges, linewidth=20 * (len(starts) == 1), **style)
+def band(ax: Any, series: Series, lower: Any, upper: Any, **style: Any) -> None:
+    ax.fill_between(series.time, lower, upper, linewidth=20 * (len(series.time) == 1), **style)
 
 
 def measured(ax: Any, series: Series, minus: np.ndarray | None = None) -> None:
@@ -141,22 +147,37 @@ def measured(ax: Any, series: Series, minus: np.ndarray | None = None) -> None:
         label = "synthetic measurements" if series.synthetic else "measurements"
         label += "" if minus is None else " − simulator"
         values = series.observed if minus is None else series.observed - minus
-        size = 2.2 if np.isfinite(series.observed).sum() > 80 else 6
-        ax.plot(*_outline(series, values), ".", color=BLACK, ms=size, mew=0, label=label)
+        size = np.clip(60 / np.sqrt(np.isfinite(values).sum()), 2.2, 6)
+        ax.plot(series.time, values, ".", color=BLACK, ms=size, mew=0, label=label)
 
 
-def under_rain(axes: Any, series: Series) -> Any:
-    """Axes for a series, last, below those of its rain if it has any."""
-    wet = bool(np.nansum(series.rain) > 0)
-    axes = panels(
-        axes, 1 + wet, height=3.4 / (1 + wet), sharex=True, height_ratios=[1, 4][-1 - wet :]
-    )
-    if len(axes) > 1:
-        band(axes[0], series, np.zeros(len(series.time)), series.rain, color=SKY, step="post")
-        axes[0].set(ylabel=f"rain\n[{series.rain_unit}]")
-        axes[0].set_ylim(1.05 * np.nanmax(series.rain), 0)
-    axes[-1].set(xlabel=time_axis(axes[-1], series), ylabel=series.label)
-    return axes
+def hydrograph(axes: Any, series: Series, draw: Callable[[Any, Series, Callable], None]) -> Any:
+    """A series under its rain; a long one in detail, below the highest value of each stretch.
+
+    `draw` gets axes, the part of the series to show, and a function that cuts arrays to that part.
+    """
+    steps, starts = in_detail(series), in_stretches(series)
+    part, long = series.at(steps), len(series.time) > _LONG
+    heights = [3] * long + [1] * bool(np.nansum(part.rain) > 0) + [4]
+    axes = panels(axes, len(heights), height=(3.4 + 2 * long) / len(heights), height_ratios=heights)
+    if long:
+
+        def highest(values: Any) -> np.ndarray:
+            return np.fmax.reduceat(np.asarray(values), starts, axis=-1)
+
+        coarse = replace(series, time=series.time[starts], observed=highest(series.observed))
+        draw(axes[0], coarse, highest)
+        axes[0].axvspan(part.time[0], part.time[-1], color=ORANGE, alpha=0.3, label="shown below")
+        title = f"the highest of every {starts[1]:,} steps"
+        axes[0].set(xlabel=time_axis(axes[0], series), ylabel=series.label, title=title)
+    if len(axes) > 1 + long:
+        band(axes[-2], part, 0, part.rain, color=SKY, step="post")
+        axes[-2].set(ylabel=f"rain\n[{part.rain_unit}]", ylim=(1.05 * np.nanmax(part.rain), 0))
+        axes[-2].sharex(axes[-1])
+        axes[-2].tick_params(labelbottom=False)
+    draw(axes[-1], part, lambda values: np.asarray(values)[..., steps])
+    axes[-1].set(xlabel=time_axis(axes[-1], part), ylabel=series.label)
+    return finish(axes, series)
 
 
 def words(name: str) -> str:

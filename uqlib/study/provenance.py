@@ -46,7 +46,7 @@ def basis(notebook: str, study: Study, earlier: Mapping[str, Notes]) -> str:
     read += [earlier[source]["digests"][share] for source, share in SOURCES[notebook]]
     if notebook in (DATA, PREDICTIONS):
         read += [(p.name, p.low, p.high, p.given, p.event) for p in parameters]
-        read += [(g.name, g.unit, g.quantity) for g in gauges] + [study.time_unit]
+        read += [(g.name, g.unit, g.quantity) for g in gauges] + [study.time_unit, study.synthetic]
         for event in study.events.values():
             if event.table:
                 source = [file.is_file() and file.read_bytes() for file in event.table.files]

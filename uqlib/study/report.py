@@ -74,7 +74,7 @@ def write_report(study: Study, out: Path, notes: Mapping[str, Notes], new: int) 
         summary,
         study=study,
         score_names=_SCORES,
-        posterior=table(DISCREPANCY, "table").to_dict("index"),
+        posteriors=[table(one, "table").to_dict("index") for one in (INDEPENDENT, DISCREPANCY)],
         accuracy=table(PCE, "accuracy").to_dict("index"),
         hydrographs=figures(PREDICTIONS, "calibrated") or figures(DATA, "runs"),
         sensitivities=figures(SOBOL, "generalized") + figures(SOBOL, "over_time"),

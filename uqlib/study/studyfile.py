@@ -32,7 +32,7 @@ def read_study(top: Entries, name: str, timeout: float | None = None) -> Study:
     """Check a study file's entries, and read the models that it names."""
     top.only(
         ("format", "description", "model", "hotstart", "continuity_limit", "simulator")
-        + ("time_unit", "parameters", "gauges", "events", "settings", "limits")
+        + ("synthetic", "time_unit", "parameters", "gauges", "events", "settings", "limits")
     )
     if top.get("format", int, FORMAT) != FORMAT:
         raise top.error(f"this uqlib reads format {FORMAT}; a later format needs a newer uqlib.")
@@ -67,6 +67,7 @@ def read_study(top: Entries, name: str, timeout: float | None = None) -> Study:
         study,
         limits={key: limits.get(key, float, default) for key, default in LIMITS.items()},
         files=tuple(dict.fromkeys(top.files)),
+        synthetic=top.get("synthetic", bool, False),
         description=top.get("description", str, ""),
     )
 

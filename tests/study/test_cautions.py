@@ -1,0 +1,47 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from uqlib.study import cautions
+from uqlib.study.design import run_design
+from uqlib.study.stage import Stage
+
+
+@pytest.fixture
+def stage(project, tmp_path):
+    return Stage("01_data", {"study": project.study(), "out": tmp_path / "out", "runs": 16})
+
+
+def test_only_data_that_no_run_reaches_is_outside_the_design(stage, capsys):
+    (series,) = run_design(stage)[0].values()
+    cautions.check_reach(stage, series)
+    assert not capsys.readouterr().out
+    for factor, side in ((3, "above"), (0.2, "below")):
+        cautions.check_reach(stage, replace(series, observed=factor * series.observed))
+        assert f"mostly {side}" in capsys.readouterr().out
+
+
+def test_bounds_and_ridges_are_named_and_the_prior_is_not(stage, capsys):
+    priors = {name: p.prior for name, p in stage.study.parameters.items()}
+    rng = np.random.default_rng(0)
+    points = pd.DataFrame({name: p.rvs(2000, random_state=rng) for name, p in priors.items()})
+    cautions.check_bounds(stage, "any", points, priors)
+    cautions.check_confounding(stage, points, priors)
+    assert not capsys.readouterr().out
+    cautions.check_bounds(
+        stage, "any", points.assign(width=1.5 - rng.exponential(0.03, 2000)), priors
+    )
+    assert "width (upper bound, 1.5)" in capsys.readouterr().out
+    ridge = points.assign(width=0.8 / points["imperviousness"] + rng.normal(0, 0.01, 2000))
+    cautions.check_confounding(stage, ridge, priors)
+    assert "imperviousness and width" in capsys.readouterr().out
+
+
+def test_validation_is_compared_with_calibration_at_the_same_gauge(stage, capsys):
+    rows = [("a", "q", "calibration", 0.9), ("b", "q", "validation", 0.8)]
+    rows += [("c", "q", "validation", 0.4), ("b", "h", "validation", 0.1)]
+    cautions.check_validation(stage, pd.DataFrame(rows, columns=["event", "gauge", "use", "nse"]))
+    (warning,) = capsys.readouterr().out.splitlines()
+    assert "c, q" in warning

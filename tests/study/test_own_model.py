@@ -1,0 +1,198 @@
+"""One study of a modeller's own, through the real command line and all seven notebooks."""
+
+import json
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import uqlib
+from uqlib.study.builtin import load_study
+from uqlib.study.provenance import SOURCES, basis
+from uqlib.study.results import read_notes
+from uqlib.study.stage import Stage
+from uqlib.swmm.simulator import Gauge
+
+pytestmark = pytest.mark.xdist_group("own model")
+
+TRUTH = {"imperviousness": 0.7, "conduit_roughness": 1.2}
+ODD = "=1+1 <b>$x$ März"
+STUDY = f"""format = 1
+model = "net.inp"
+
+[parameters]
+imperviousness = {{ range = [0.5, 1.1] }}
+conduit_roughness = {{ range = [0.7, 1.5], prior = "uniform" }}
+rain = {{ range = [0.95, 1.05] }}
+
+[[gauges]]
+name = "outlet"
+link = "C2"
+
+[[gauges]]
+name = "level"
+link = "C1"
+quantity = "depth"
+
+[[events]]
+name = "June"
+measured.outlet = {{ file = "flow.csv", unit = "l/s" }}
+measured.level = {{ file = "level.csv", unit = "m" }}
+
+[[events]]
+name = "July"
+model = "july.inp"
+score_from = 2020-06-01T00:15:00
+measured.outlet = {{ file = "july.csv", unit = "l/s" }}
+
+[[events]]
+name = "{ODD}"
+use = "validation"
+model = "unseen.inp"
+measured.outlet = {{ file = "unseen.csv", unit = "l/s" }}
+
+[[events]]
+name = "design"
+use = "prediction"
+model = "design.inp"
+
+[limits]
+peak_time_error = 10
+
+[settings]
+runs = 16
+"""
+
+
+@pytest.fixture(scope="module")
+def done(tmp_path_factory, make_project, command):
+    project = make_project(tmp_path_factory.mktemp("own") / "Entwässerung {2020}")
+    for name, peak in (("july", 35), ("unseen", 45), ("design", 600)):
+        project.write(f"{name}.inp", project.model_text.replace("0:20 60", f"0:20 {peak}"))
+    project.measure(**TRUTH)
+    project.measure(
+        "level.csv", gauge=Gauge("h", link="C1", quantity="depth"), noise=0.003, **TRUTH
+    )
+    project.measure("july.csv", "july.inp", **TRUTH)
+    project.measure("unseen.csv", "unseen.inp", **TRUTH)
+    project.path, project.out = project.study(text=STUDY), project.folder.parent / "out {1}"
+    project.before = project.snapshot()
+    project.arguments = "run", project.path, "--out", project.out, "--quick"
+    command(*project.arguments, cwd=project.folder.parent)
+    project.summary = json.loads((project.out / "summary.json").read_text(encoding="utf-8"))
+    return project
+
+
+def test_the_truth_is_found_and_the_users_folder_is_untouched(done):
+    found = {row["parameter"]: row["after"] for row in done.summary["calibrated"]}
+    assert set(found) == {*TRUTH, "rain[June]", "rain[July]"}
+    assert {name: found[name] for name in TRUTH} == pytest.approx(TRUTH, rel=0.07)
+    assert len(done.summary["scores"]) == 4
+    for row in done.summary["scores"]:
+        assert row["nse"] > max(row["nse_before"], 0.98)
+        assert row["coverage_90"] > 0.7
+    assert done.snapshot() == done.before
+
+
+def test_scores_are_those_of_the_exported_model_run_where_it_lies(done, plain_run):
+    flow = plain_run(done.out / "calibrated" / "June.inp")
+    observed = pd.read_csv(done.folder / "flow.csv")["value"].to_numpy()
+    nse = 1 - np.mean((flow - observed) ** 2) / observed.var()
+    assert done.summary["scores"][0]["nse"] == pytest.approx(nse, abs=1e-9)
+
+
+def test_a_design_storm_brackets_its_calibrated_run(done, plain_run):
+    flow = plain_run(done.out / "calibrated" / "design.inp")
+    rows = {(row["gauge"], row["quantity"]): row for row in done.summary["predictions"]}
+    assert rows["outlet", "peak flow [l/s]"]["q50"] == pytest.approx(flow.max(), rel=0.05)
+    assert rows["outlet", "volume [m³]"]["q50"] == pytest.approx(flow.sum() * 0.3, rel=0.05)
+    assert rows["all nodes", "flooding [m³]"]["q05"] > 0
+
+
+def test_bands_are_never_negative_when_nothing_else_is(done):
+    stored = uqlib.load_results(done.out / "07_predictions.nc")["predictions"]
+    level = uqlib.load_results(done.out / "01_data.nc")["series"]["June, level"]
+    assert (stored["June, level"]["lower"].min() >= 0) == (level.observed.min() >= 0)
+
+
+def test_the_report_is_one_offline_file_in_which_text_stays_text(done):
+    page = (done.out / "report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;$x$ März" in page and "<b>" not in page and "<script" not in page
+    assert all(
+        link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.*?)"', page)
+    )
+    headings = re.findall(r"Verdict|(?<=>)\w+(?=[\w ]*</h2>)", page)
+    assert headings[:3] == ["Verdict", "Scorecard", "Hydrographs"] and headings[-1] == "Caveats"
+
+
+def test_a_repeat_runs_nothing(done, command):
+    assert command(*done.arguments, cwd=done.out).count("up to date") == 7
+    runs = json.loads((done.out / "summary.json").read_text(encoding="utf-8"))["engine_runs"]
+    assert runs == {"new": 0, "reused": done.summary["engine_runs"]["new"], "failed": 0}
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "outdated"),
+    [
+        ("study.toml", "format = 1", "format = 1  # a comment", ""),
+        ("study.toml", ', prior = "uniform"', "", "05 06"),
+        ("study.toml", "peak_time_error = 10", "nse = 0.9", "07"),
+        ("study.toml", "runs = 16", "runs = 16\nmethod = 'lar'", "03"),
+        ("study.toml", "[0.5, 1.1]", "[0.5, 1.2]", "01 05 06 07"),
+        ("unseen.csv", "value", "flow", "01 07"),
+        ("july.inp", "0:20 35", "0:20 36", "01 07"),
+    ],
+)
+def test_a_change_outdates_only_the_notebooks_that_read_it(
+    done, tmp_path, file, old, new, outdated
+):
+    folder = shutil.copytree(done.folder, tmp_path / "moved")
+    text = (folder / file).read_text(encoding="utf-8")
+    (folder / file).write_text(text.replace(old, new), encoding="utf-8")
+    notes = {name: read_notes(done.out / f"{name}.nc") for name in SOURCES}
+    study = load_study(folder / "study.toml")
+    stale = [name[:2] for name in SOURCES if basis(name, study, notes) != notes[name]["basis"]]
+    assert stale == outdated.split()
+    if outdated.startswith(("01", "03", "05")):
+        with pytest.raises(uqlib.InputError, match="out of date"):
+            Stage("07_predictions", {"study": folder / "study.toml", "out": done.out})
+
+
+def test_validation_measurements_never_reach_the_fit(done, tmp_path, command):
+    folder, out = (shutil.copytree(f, tmp_path / f.name) for f in (done.folder, done.out))
+    table = pd.read_csv(folder / "unseen.csv")
+    table.assign(value=table["value"] * 3).to_csv(folder / "unseen.csv", index=False)
+    said = command("run", folder / "study.toml", "--out", out, "--quick", cwd=tmp_path)
+    assert re.findall(r"(\d\d)_\w+: running", said) == ["01", "07"]
+    summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
+    assert summary["engine_runs"]["new"] == 0
+    assert summary["calibrated"] == done.summary["calibrated"]
+    assert "validation_worse" in [warning["code"] for warning in summary["warnings"]]
+    assert "misses the limits" in summary["verdict"]
+
+
+@pytest.mark.parametrize("damage", ["cut", "flipped", "newer"])
+def test_a_file_that_cannot_be_trusted_is_named_and_kept(done, tmp_path, cli, damage):
+    import h5py
+
+    path = shutil.copytree(done.out, tmp_path / "out") / "03_pce.nc"
+    content = bytearray(path.read_bytes())
+    content[-5000] ^= damage == "flipped"
+    path.write_bytes(content[: len(content) // (1 + (damage == "cut"))])
+    if damage == "newer":
+        with h5py.File(path, "r+") as file:
+            file.attrs["format"] = 2
+    before = path.read_bytes()
+    code, said = cli("run", done.path, "--out", path.parent, "--quick")
+    assert code == 1 and str(path) in said
+    assert ("newer format" if damage == "newer" else "damaged") in said
+    assert path.read_bytes() == before
+
+
+def test_results_never_overwrite_a_model_that_is_read(done, tmp_path, cli):
+    shutil.copytree(done.out / "calibrated", tmp_path / "calibrated")
+    assert cli("init", tmp_path / "calibrated" / "June.inp", "--out", tmp_path / "s.toml")[0] == 0
+    code, said = cli("run", tmp_path / "s.toml", "--out", tmp_path)
+    assert code == 1 and "would overwrite" in said

@@ -1,0 +1,121 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from uqlib import InputError
+from uqlib.study.builtin import load_study
+from uqlib.study.design import run_design
+from uqlib.study.settings import convert, resolve
+from uqlib.study.stage import Stage
+
+WIDTH = "width = { range = [0.5, 1.5] }"
+SECOND_EVENT = '\n[[events]]\nname = "1/7"\nmeasured.outlet = { file = "flow.csv", unit = "l/s" }\n'
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("model =", "modle =", "Did you mean 'model'"),
+        ("net.inp", "nte.inp", "Did you mean 'net.inp'"),
+        ('"net.inp"', '"data\\net.inp"', "single quotes"),
+        ('"net.inp"', '"C:\\Users\\net.inp"', "single quotes"),
+        ("format = 1", "format = 2", "newer uqlib"),
+        ("width =", "widht =", "Did you mean 'width'"),
+        (
+            "width = { range",
+            "width = { rnage",
+            "'width': unknown key 'rnage'. Did you mean 'range'",
+        ),
+        ("[0.5, 1.5]", "[1.5, 0.5]", "low below high"),
+        ("[0.5, 1.5]", "[0,5, 1,5]", "low below high"),
+        ("[0.5, 1.5]", "[-1, 1.5]", "below 0"),
+        ("[0.5, 1.5]", '[0.5, 1.5], prior = "unifrom"', "Did you mean 'uniform'"),
+        ("[0.5, 1.5]", "[0.5, 1.5], prior = { mean = 2 }", "must lie in the range"),
+        ("[0.5, 1.5]", '[0.5, 1.5], tag = "pavd"', "Did you mean 'paved'"),
+        ("[0.5, 1.5]", '[0.5, 1.5], event = "Juni"', "Did you mean 'June'"),
+        ("width =", "curve_number =", "selects nothing"),
+        ("width = {", 'sigma = { scales = "width",', "rename"),
+        ('"C2"', '"C22"', "Did you mean 'C2'"),
+        ('link = "C2"', 'link = "C2"\nquantity = "flwo"', "Did you mean 'flow'"),
+        ('link = "C2"', 'link = "C2"\nquantity = "depth"', "l/s"),
+        ('link = "C2"', 'link = "C2"\nsigma = 0', "above 0"),
+        ("[[gauges]]", "[gauges]", "double brackets"),
+        ("measured.outlet", "measured.outlte", "Did you mean 'outlet'"),
+        ('"l/s"', '"m3/ss"', "Did you mean 'm3/s'"),
+        ('"l/s"', '"l/s", colum = 1', "Did you mean 'column'"),
+        ('name = "June"', 'name = "June"\nuse = "validation"', "at least one event"),
+        ('name = "June"', 'name = "June"\nstart = "1.6.2020"', "such as 2007-10-13T06:00:00"),
+        ('name = "June"', 'name = "June"\nend = 2020-06-01T02:00:00Z', "without a zone"),
+        ("[[events]]", "[settings]\nrusn = 9\n[[events]]", "Did you mean 'runs'"),
+        ("[[events]]", "[settings]\nruns = 1e9\n[[events]]", "from 8 to"),
+        ("[[events]]", "[limits]\nnash = 0.5\n[[events]]", "unknown key 'nash'"),
+    ],
+)
+def test_a_mistake_is_named_with_its_file_and_fix(project, old, new, message):
+    with pytest.raises(InputError) as caught:
+        load_study(project.study({old: new}))
+    assert message in str(caught.value)
+    assert "study.toml" in str(caught.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_study_saved_on_windows_reads_the_same(project, encoding):
+    text = project.study({"June": "März"}).read_text(encoding="utf-8").replace("\n", "\r\n")
+    assert list(load_study(project.write("other.toml", text, encoding)).events) == ["März"]
+
+
+@pytest.mark.parametrize(
+    ("prior", "mean"),
+    [
+        ('"normal"', 1.0),
+        ('"uniform"', 1.0),
+        ('"loguniform"', 1 / np.log(3)),
+        ("{ mean = 0.8, sd = 0.01 }", 0.8),
+        ('{ distribution = "triangular", mode = 0.7 }', 0.9),
+        ('{ distribution = "beta", a = 1, b = 3 }', 0.75),
+    ],
+)
+def test_a_prior_spans_its_range(project, prior, mean):
+    study = load_study(project.study({WIDTH: f"width = {{ range = [0.5, 1.5], prior = {prior} }}"}))
+    assert study.parameters["width"].prior.mean() == pytest.approx(mean)
+    assert study.parameters["width"].prior.support() == pytest.approx((0.5, 1.5))
+
+
+def test_each_fitted_event_has_its_own_rain_and_others_keep_theirs(project):
+    other = '\n[[events]]\nname = "design"\nuse = "prediction"\n'
+    study = load_study(project.study({WIDTH: "rain = [0.8, 1.2]"}, SECOND_EVENT + other))
+    assert list(study.inputs("1/7")) == ["imperviousness", "rain[1-7]"]
+    point = pd.DataFrame([{"imperviousness": 0.7, "rain[June]": 0.9, "rain[1-7]": 1.1}])
+    rain = {event: study.arguments(event, point)["rain"][0] for event in study.events}
+    assert rain == {"June": 0.9, "1/7": 1.1, "design": 1.0}
+
+
+def test_measurements_are_converted_shifted_and_cut_by_time(project, tmp_path):
+    flow = project.measure(noise=0)
+    (flow / 1000).shift(freq="1h").rename("Q [m3/s]").to_csv(project.folder / "flow.csv")
+    entries = 'clock_offset = "-1h", exclude = [[2020-06-01T00:58:00, 2020-06-01T01:12:00]]'
+    window = 'name = "June"\nscore_from = 2020-06-01T00:30:00'
+    study = project.study({'unit = "l/s"': entries, 'name = "June"': window})
+    (series,) = run_design(Stage("01_data", {"study": study, "out": tmp_path, "runs": 8}))[
+        0
+    ].values()
+    expected = flow["2020-06-01 00:30":].copy()
+    expected["2020-06-01 01:00":"2020-06-01 01:10"] = np.nan
+    assert series.time.equals(expected.index)
+    np.testing.assert_allclose(series.observed, expected, rtol=1e-6)
+
+
+def test_explicit_settings_beat_the_file_which_beats_the_profiles():
+    assert resolve({}, {}, {"runs": 512})["runs"] == 512
+    assert resolve({"paper": True}, {}, {"runs": 512})["runs"] == 2048
+    assert resolve({"paper": True, "quick": True}, {}, {})["runs"] < 128
+    assert resolve({"quick": True, "runs": None}, {"runs": 70}, {})["runs"] == 70
+    assert resolve({"quick": True, "runs": "80"}, {"runs": 70}, {})["runs"] == 80
+
+
+def test_text_from_a_command_line_takes_the_kind_of_its_setting():
+    assert convert("iterations", "1e6", "") == 10**6
+    assert convert("emulator_error", "false", "") is False
+    for name, value in (("runs", "12.5"), ("runs", "nan"), ("runs", True), ("quick", "maybe")):
+        with pytest.raises(InputError, match=name):
+            convert(name, value, "")
