@@ -10,7 +10,7 @@ from scipy import stats
 
 from uqlib.calibration.diagnostics import as_dataset, thin
 from uqlib.plots import style
-from uqlib.plots.style import BLACK, BLUE, GREY, PALETTE
+from uqlib.plots.style import BLACK, BLUE, GREY, PALETTE, RED
 from uqlib.study.records import Series
 
 _MOST_PANELS = 40
@@ -23,10 +23,12 @@ def _label(name: str, units: Mapping[str, str]) -> str:
 def refinement(progress: pd.DataFrame, axes: Any = None) -> Any:
     """The rounds of `Calibration.refine` against the engine runs spent."""
     axes = style.panels(axes, 2, 2, 2, sharex=True)
-    axes[0].plot(progress["error / misfit"].clip(1e-12, 1e3), "o-")
-    axes[0].set_ylabel("emulator's error / misfit [-]")
+    errors = progress.drop(columns="best NSE").clip(1e-12, 1e3)
+    axes[0].plot(errors.index, errors.to_numpy(), "o-", label=list(errors))
+    axes[0].axhline(0.25, color=RED, ls=":", label="enough")
+    axes[0].set_ylabel("emulator's error at new runs [-]")
     style.logarithmic(axes[0])
-    axes[1].plot(progress["best NSE"], "o-")
+    axes[1].plot(progress["best NSE"], "o-", color=BLACK)
     axes[1].set(ylabel="NSE of the best engine run [-]", xticks=progress.index)
     return style.finish(axes, xlabel="engine runs for each event")
 

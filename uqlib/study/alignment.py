@@ -79,7 +79,7 @@ def align(
 
 def _interpolate(times: NDArray, values: NDArray, targets: NDArray) -> NDArray:
     steps = np.diff(targets) if len(targets) > 1 else np.array([1e-9])
-    before, after = np.r_[steps[0], steps], np.r_[steps, steps[-1]]
+    before, after = np.r_[steps[0], steps][: len(targets)], np.r_[steps, steps[-1]][: len(targets)]
     edges = np.r_[targets - before / 2, targets[-1] + after[-1] / 2]
     vouched = np.diff(np.searchsorted(times[~np.isnan(values)], edges)) > 0
 

@@ -14,6 +14,7 @@ from uqlib.files import fingerprint
 from uqlib.study.download import fetch
 from uqlib.study.entries import Entries
 from uqlib.study.records import Event, Gauge, Measured, Parameter, Study, Table
+from uqlib.study.settings import resolve
 from uqlib.study.studyfile import read_study
 from uqlib.swmm import example
 from uqlib.swmm.scales import NAMED, Scale
@@ -63,7 +64,8 @@ def _like_the_paper(name: str, event: Event, description: str, truth: dict[str, 
 def _example(timeout: float | None) -> Study:
     scales = [Scale(name, name) for name in _RANGES]
     gauges = [example.OUTLET]
-    simulator = SwmmSimulator(example.example_model(), scales, gauges, timeout=timeout or 3600.0)
+    timeout = resolve({"timeout": timeout}, {}, {})["timeout"]
+    simulator = SwmmSimulator(example.example_model(), scales, gauges, timeout=timeout)
     noise = 5.0
 
     def measure() -> pd.Series:

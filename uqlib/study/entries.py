@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import re
 import tomllib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -43,6 +44,7 @@ class Entries:
         except UnicodeDecodeError:
             # A name that this misreads matches no file or object, and is refused there.
             text = content.decode("cp1252", "replace")
+        text = re.sub(r"(?<=[=,{\[])\xa0|\xa0(?=[=}\]])", " ", text)  # as pasted from a web page
         try:
             data = tomllib.loads("\n".join(text.rstrip("\x1a").splitlines()))
         except tomllib.TOMLDecodeError as error:

@@ -232,7 +232,12 @@ def _execute(template: Path, folder: Path, parameters: dict[str, Any], recipe: s
             parameters=parameters,
             kernel_name="python3",
             kernel_manager_class=ThisPython,
-            extra_arguments=["--log-level=CRITICAL", "--HistoryManager.enabled=False"],
+            extra_arguments=[
+                "--log-level=CRITICAL",
+                "--HistoryManager.enabled=False",
+                # A user's swmm.py must not be imported, unless by notebooks of their own.
+                f"--InteractiveShellApp.ignore_cwd={template in _templates(None).values()}",
+            ],
             progress_bar=False,
             request_save_on_cell_execute=False,
             stderr_file=sys.stderr,

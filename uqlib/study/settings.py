@@ -43,6 +43,7 @@ SETTINGS = {
     "error_model": Setting(str, "process", choices=("process", "polynomial")),
     "discrepancy_degree": Setting(int, 5, 0, 30),
     "power": Setting(float, 0.5, 0, 1),
+    "max_measurements": Setting(int, 2000, 100, 10**8),
     "draws": Setting(int, 64, 4, 10_000),
 }
 QUICK = {
@@ -52,6 +53,7 @@ QUICK = {
     "chains": 16,
     "iterations": 10_000,
     "emcee_iterations": 600,
+    "max_measurements": 1000,
     "draws": 12,
 }
 PAPER = {
@@ -70,13 +72,14 @@ _SAMPLING = (
     *("emulator_error", "refine_runs", "particles"),
     *("chains", "iterations", "walkers", "emcee_iterations"),
 )
+_ERROR_MODEL = ("error_model", "discrepancy_degree", "power", "max_measurements")
 NOTEBOOKS: dict[str, tuple[str, ...]] = {
     "01_data": ("runs", *_ENGINE),
     "02_pca": ("explained_variance",),
     "03_pce": ("method", "max_degree", "hyperbolic"),
     "04_sobol": (),
     "05_bayes_independent": (*_SAMPLING, *_ENGINE),
-    "06_bayes_discrepancy": ("error_model", "discrepancy_degree", "power", *_SAMPLING, *_ENGINE),
+    "06_bayes_discrepancy": (*_ERROR_MODEL, *_SAMPLING, *_ENGINE),
     "07_predictions": ("draws", *_ENGINE),
 }
 
