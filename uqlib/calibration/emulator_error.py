@@ -69,7 +69,7 @@ def best_fit(
     """
     count = nuisance.shape[1]
     stacked = np.vstack([np.c_[nuisance, columns], np.eye(count, count + columns.shape[1])])
-    root = np.linalg.qr(stacked, mode="r")[count:, count:]
+    root = np.asarray(np.linalg.qr(stacked, mode="r"))[count:, count:]
     shares = [0, 0.16, 0.5, 0.84, 1]
     lower, low, middle, high, upper = np.transpose(
         [priors[k].ppf(shares) for k in expansion.basis.names]

@@ -32,13 +32,15 @@ class ErrorModel:
     power, offset = 1.0, 1.0
     floor: float | None = None
 
-    def __init__(self, **scales: Distribution | float) -> None:
+    def __init__(self, **scales: Any) -> None:
         self.scales = scales
         self.coefficients: dict[str, Distribution | float] = {}
         for name, scale in scales.items():
             if not isinstance(scale, Real):
                 check_prior(name, scale)
-        top = {k: v if isinstance(v, Real) else v.support()[1] for k, v in scales.items()}  # type: Any
+        top: dict[Any, Any] = {
+            k: v if isinstance(v, Real) else v.support()[1] for k, v in scales.items()
+        }
         white, process, tau = (top.get(role, 0) for role in self.roles)
         finite = all(np.isfinite(float(v)) for v in scales.values() if isinstance(v, Real))
         if not (finite and min(white, process) >= 0 < white + process and top.get("tau", 1) > 0):
@@ -79,7 +81,8 @@ class ErrorModel:
 
     def covariances(self, values: Values, points: int) -> np.ndarray:
         """The white sd, the process sd and the correlation time of each point, (points, 3)."""
-        known = {k: v for k, v in self.scales.items() if isinstance(v, Real)} | dict(values)
+        known: dict[str, Any] = {k: v for k, v in self.scales.items() if isinstance(v, Real)}
+        known.update(values)
         if absent := [name for name in self.scales if name not in known]:
             raise InputError(f"The error model needs a value of '{absent[0]}'.")
         parts = zip(self.roles, (0.0, 0.0, 1.0), strict=True)
@@ -203,9 +206,8 @@ class ProcessErrors(ErrorModel):
         floor: float | None = None,
     ) -> None:
         super().__init__(sigma=sigma, discrepancy=discrepancy, tau=tau)
-        if not (
-            np.isscalar(power) and np.isscalar(offset) and 0 <= power <= 1 and 0 < offset < np.inf
-        ):
+        numbers = all(isinstance(value, Real) for value in (power, offset))
+        if not (numbers and 0 <= power <= 1 and 0 < offset < np.inf):
             raise InputError(
                 f"The power must be a number from 0 to 1 and the offset a positive number, "
                 f"not {power!r} and {offset!r}."

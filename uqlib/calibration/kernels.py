@@ -15,7 +15,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -117,7 +117,7 @@ def put(typing: Any, array: Any, row: Any, value: Any) -> Any:
 @intrinsic
 def spread(typing: Any, number: Any) -> Any:
     """The number in every lane."""
-    return _lanes(number), lambda *call: next(_vectors(*call[:2], call[2].args, call[3]))
+    return _lanes(number), lambda *call: next(_vectors(call[0], call[1], call[2].args, call[3]))
 
 
 @intrinsic

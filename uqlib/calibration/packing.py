@@ -173,7 +173,7 @@ class Packed:
         size, values = len(self.model.priors), self.model.values
         rows = values + 2 * size + len(self.model.series)
         ends = list(accumulate([0, rows, rows, *[self._cache_rows] * 2, self._work_rows]))
-        raw = np.empty(ends[-1] * LANES + 8)
+        raw: np.ndarray = np.empty(ends[-1] * LANES + 8)
         raw = raw[-raw.ctypes.data % 64 // 8 :][: ends[-1] * LANES].reshape(-1, LANES)
         raw[:rows] = 0
         raw[size:values].T[:] = self.fixed
@@ -192,7 +192,7 @@ class Packed:
         moves = np.zeros(size, np.intp), np.ones((1, size), bool), touched, *_STAND_STILL
         kept, counts = np.empty((groups, 1, size + 2, LANES)), np.empty((2, LANES))
         walk(self.model, moves, position, 1.0, self.memory(), (kept, counts))
-        return kept[:, 0, size:].swapaxes(0, 1).reshape(2, -1)[:, : len(theta)]
+        return kept[:, 0, size:].swapaxes(0, 1).reshape(2, len(points))[:, : len(theta)]
 
 
 def _gram_matrices(series: Series, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

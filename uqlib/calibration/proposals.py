@@ -10,6 +10,7 @@ from uqlib.calibration.kernels import IDENTITY, LOG, LOGIT
 
 Blocks = list[tuple[list[int], list[int]]]  # parameters that lead, and those that follow them
 
+ACCEPTANCE = 0.3
 JUMP_PERIOD = 8  # iterations from one jump of all parameters to the next
 
 
@@ -75,7 +76,11 @@ class Coordinates:
 
 
 class Proposal:
-    """Gaussian steps for each block, and now and then a jump of all parameters.
+    """Steps for each block, and now and then a jump of all parameters.
+
+    A block steps along the columns of its covariance's Cholesky factor in turn, forwards or
+    backwards by a nearly fixed length. That mixes half as fast again as Gaussian steps, of which
+    many are too short to help or too long to be accepted.
 
     A jump is a difference of two archived points, whole (from mode to mode) or shortened (along a
     ridge). No step depends on where a chain is, so all are symmetric and can be drawn in advance.
@@ -89,7 +94,7 @@ class Proposal:
     def __init__(self, blocks: Blocks, lower: np.ndarray, upper: np.ndarray) -> None:
         self.blocks, self.bounds = blocks, (lower, upper)
         self.sizes = np.array([len(leaders) for leaders, _ in blocks])
-        self.scales = 2.2 / np.sqrt(self.sizes)
+        self.scales = np.full(len(blocks), 2.0)
         self.moving = np.ones((len(blocks) + 1, len(lower)), bool)
         for row, (leaders, followers) in zip(self.moving, blocks, strict=False):
             row[:] = np.isin(np.arange(len(lower)), leaders + followers)
@@ -119,9 +124,9 @@ class Proposal:
             self.roots.append(sd[:, None] * root)
 
     def rescale(self, acceptance: np.ndarray) -> None:
-        """Move each block's step length toward the best acceptance rate for its size."""
-        target, rate = 0.23 + 0.2 / self.sizes, np.clip(acceptance[:-1], 1e-4, 0.9)
-        change = special.ndtri(target / 2) / special.ndtri(rate / 2)
+        """Move each block's step length toward the best acceptance rate."""
+        rate = np.clip(acceptance[:-1], 1e-4, 0.9)
+        change = special.ndtri(ACCEPTANCE / 2) / special.ndtri(rate / 2)
         self.scales = self.scales * np.where(np.isnan(rate), 1, np.clip(change, 0.25, 2))
 
     def plan(self, iterations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,8 +143,12 @@ class Proposal:
         steps = np.empty((groups, len(plan), self.archive.shape[1], lanes))
         for block, (root, scale) in enumerate(zip(self.roots, self.scales, strict=True)):
             (due,) = np.nonzero(plan == block)
-            normal = rng.standard_normal((groups, len(due), root.shape[1] + 1, lanes))
-            steps[:, due] = (scale * root) @ (normal[:, :, 1:] * np.exp(0.3 * normal[:, :, :1]))
+            axes = (rng.integers(root.shape[1]) + np.arange(len(due))) % root.shape[1]
+            shape = groups, len(due), 1, lanes
+            lengths = rng.lognormal(np.log(scale), 0.2, shape) * (
+                2 * rng.integers(2, size=shape) - 1
+            )
+            steps[:, due] = root.T[axes, :, None] * lengths
         (due,) = np.nonzero(plan == len(self.blocks))
         ends = self.archive[rng.integers(len(self.archive), size=(2, groups, len(due), lanes))]
         length = np.minimum(np.exp(rng.uniform(-3, 3, (groups, len(due), lanes, 1))), 1)

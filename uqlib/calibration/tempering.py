@@ -101,7 +101,7 @@ def _move(walker: Walker, start: np.ndarray, beta: float, rng: np.random.Generat
     """Metropolis steps until each parameter has largely forgotten its start, within a limit."""
     proposal, theta = walker.proposal, start
     proposal.learn(start)
-    iterations = JUMP_PERIOD * max(1, proposal.sizes.max() // 12)
+    iterations = max(JUMP_PERIOD, proposal.sizes.max())
     before = proposal.archive - proposal.archive.mean(axis=0)
     for _ in range(8):
         walk = walker.advance(theta, iterations, iterations, rng, beta)

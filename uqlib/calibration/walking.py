@@ -101,7 +101,7 @@ class Walker:
                 finally:
                     stop.set()  # on Ctrl-C, the threads end with their current call
         kept = np.concatenate([result[0] for result in results], axis=1)
-        counts, tried = (sum(result[k] for result in results) for k in (1, 2))
+        counts, tried = (np.sum([result[k] for result in results], axis=0) for k in (1, 2))
         self.nans += int(counts[-1])
         u, coordinates = kept[..., :-2], self.proposal.coordinates
         prior = kept[..., -2] - coordinates.log_jacobians(u).sum(axis=-1)
@@ -174,9 +174,8 @@ def bounds(posterior: Any) -> np.ndarray:
 
 def whole(name: str, value: Any, least: int, most: float = np.inf) -> int:
     """A setting as an integer, or a refusal that says what it may be."""
-    if not (
-        isinstance(value, int | float | np.number) and least <= value <= most and value % 1 == 0
-    ):
+    number = float(value) if isinstance(value, int | float | np.number) else np.nan
+    if not (least <= number <= most and number.is_integer()):
         limit = f"from {least:,} to {most:,}" if most < np.inf else f"of at least {least:,}"
         raise InputError(f"`{name}` must be a whole number {limit}, not {value!r}.")
     return int(value)
