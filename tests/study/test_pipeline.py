@@ -53,7 +53,7 @@ def test_a_killed_study_carries_on_and_ends_like_an_unbroken_one(project, tmp_pa
     for how, ready in (
         (signal.SIGKILL, lambda: stored() >= 5),
         (signal.SIGINT, lambda: stored() >= 35),
-        (signal.SIGKILL, (out / "figures" / "02_variance.png").exists),
+        (signal.SIGKILL, lambda: any(out.glob("figures/02_*"))),
     ):
         with subprocess.Popen(arguments, **quiet) as process:
             while not ready():
