@@ -18,7 +18,7 @@ from uqlib.swmm.scales import NAMED, Scale, acting
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
 
 DATA = Path(os.environ.get("UQLIB_DATA") or Path(__file__).parents[2] / "shared" / "data")
-DEGREES = (1, 2, 3)
+TRUNCATIONS = [(1, 1), (2, 1), (3, 1), (2, 0.5), (3, 0.75), (4, 0.5), (4, 0.7), (6, 0.5)]
 
 
 def run_engine(simulator, x):
@@ -57,7 +57,7 @@ def bogota():
 
 
 def compare(name, inputs, x, y):
-    squares = {key: [] for key in ("auto", "lar", "auto claims", "lar claims", *DEGREES)}
+    squares = {key: [] for key in ("auto", "lar", "auto claims", "lar claims", *TRUNCATIONS)}
     for fold in range(8):
         held = np.arange(len(x)) % 8 == fold
         for method in ("auto", "lar"):
@@ -65,16 +65,16 @@ def compare(name, inputs, x, y):
             squares[method] += [(emulator.predict(x[held]) - y[held]) ** 2]
             squares[f"{method} claims"] += [emulator.residuals_**2]
         parts = principal_components(y[~held], 0.999)
-        for degree in DEGREES:
-            scores, _ = openturns_lars(inputs, x[~held], parts.scores, x[held], degree)
-            squares[degree] += [(parts.mean + scores @ parts.vectors - y[held]) ** 2]
+        for degree, norm in TRUNCATIONS:
+            scores, _ = openturns_lars(inputs, x[~held], parts.scores, x[held], degree, 0.0, norm)
+            squares[degree, norm] += [(parts.mean + scores @ parts.vectors - y[held]) ** 2]
     error = {key: np.sqrt(np.vstack(values).mean()) for key, values in squares.items()}
-    best = min(DEGREES, key=error.get)
+    best = min(TRUNCATIONS, key=error.get)
     return [
         Row(
             f"{name}, {len(x)} runs, {len(inputs)} inputs, {label} (held-out RMSE)",
             f"{error[method]:.2f} l/s; its residuals say {error[f'{method} claims']:.2f}",
-            f"OpenTURNS LARS on the components, at its best degree ({best}): {error[best]:.2f} l/s",
+            f"OpenTURNS LARS by component, at its best degree and norm {best}: {error[best]:.2f} l/s",
             error[best] / error[method],
         )
         for method, label in (("auto", "defaults"), ("lar", "the paper's LAR"))

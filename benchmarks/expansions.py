@@ -52,7 +52,7 @@ def large_designs():
 
 def small_designs():
     rows = []
-    for name, degree in (("Ishigami", 18), ("borehole", 5)):
+    for name, degree in (("Ishigami", 18), ("borehole", 4)):
         error = np.median([ours(name, 200, seed)[0] for seed in range(5)])
         peer = np.median([theirs(name, 200, degree, seed)[0] for seed in range(5)])
         work = f"{name}, 200 runs, defaults (relative held-out MSE, median of 5 designs)"
@@ -73,8 +73,8 @@ def whole_emulator(degree=5):
     count, parts = emulator.n_components_, emulator.components_
     first = (truth - parts.mean) @ parts.vectors[0]
     error = relative_error((emulator.predict(points) - parts.mean) @ parts.vectors[0], first)
-    peer = capped(PATIENCE, openturns_lars, PAPER_INPUTS, x, parts.scores[:, 0], points, degree)
-    said = f"unfinished on the first component at {PATIENCE} s"
+    peer = capped(45, openturns_lars, PAPER_INPUTS, x, parts.scores[:, 0], points, degree)
+    said = f"unfinished on the first of {count} components at 45 s"
     if peer:
         said = f"{words(relative_error(peer[0], first), count * peer[1])} ({count} x the first)"
     return Row(

@@ -5,6 +5,8 @@ import multiprocessing
 import numpy as np
 from common import timed
 
+from uqlib.emulation.truncation import truncated
+
 
 def capped(seconds, work, *arguments):
     """The result of `work` in a process of its own, or None if it takes over `seconds`."""
@@ -15,7 +17,7 @@ def capped(seconds, work, *arguments):
             return None
 
 
-def openturns_lars(inputs, x, outputs, points, degree, stop_at=0.0, decomposition="Cholesky"):
+def openturns_lars(inputs, x, outputs, points, degree, stop_at=0.0, norm=1.0):
     """Predictions at `points` of each column of `outputs`, and the CPU seconds of the fit.
 
     Inputs are uniform. The Cholesky decomposition is much faster than the default, the SVD.
@@ -25,11 +27,14 @@ def openturns_lars(inputs, x, outputs, points, degree, stop_at=0.0, decompositio
     ot.Log.Show(ot.Log.NONE)
     ot.TBB.Disable()
     ot.ResourceMap.SetAsScalar("LeastSquaresMetaModelSelection-ErrorThreshold", stop_at)
-    ot.ResourceMap.SetAsString("LeastSquaresMetaModelSelection-DecompositionMethod", decomposition)
+    ot.ResourceMap.SetAsString("LeastSquaresMetaModelSelection-DecompositionMethod", "Cholesky")
     ot.ResourceMap.SetAsUnsignedInteger("DesignProxy-DefaultCacheSize", 2**26)
     marginals = [ot.Uniform(*map(float, d.support())) for d in inputs.values()]
-    basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * len(inputs))
-    size = basis.getEnumerateFunction().getBasisSizeFromTotalDegree(degree)
+    order = ot.LinearEnumerateFunction(len(inputs))
+    if norm < 1:
+        order = ot.HyperbolicAnisotropicEnumerateFunction(len(inputs), norm)
+    basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * len(inputs), order)
+    size = len(truncated(len(inputs), degree, norm))
     algorithm = ot.FunctionalChaosAlgorithm(
         ot.Sample(x),
         ot.Sample(outputs.reshape(len(x), -1)),

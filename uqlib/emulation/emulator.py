@@ -178,13 +178,15 @@ class Emulator(RegressorMixin, BaseEstimator):
         leverage = 1 / len(x) + ((scores / sizes) ** 2).sum(axis=1, keepdims=True)
         residuals = (y - components.mean - scores @ vectors) / (1 - np.minimum(leverage, 0.8))
         settings = self.max_degree, self.hyperbolic or 1.0, emphasis
+        fits = []
         for rival in rivals:
             if np.vdot(residuals, residuals) > np.vdot(rival.residuals, rival.residuals):
                 return []
-            (first,) = lar.fit_lar(basis, x, scores[:, :1] / sizes[0], *settings)
-            if first.error > rival.table["loo_error"][0]:
+            fits = lar.fit_lar(basis, x, scores[:, :1] / sizes[0], *settings)
+            if fits[0].error > rival.table["loo_error"][0]:
                 return []
-        fits = lar.fit_lar(basis, x, scores / sizes, *settings)
+        if len(fits) < len(vectors):
+            fits = lar.fit_lar(basis, x, scores / sizes, *settings)
         terms, coefficients = lar.gather(fits, x.shape[1])
         expansion = Expansion(basis, terms, coefficients * sizes, vectors, components.mean)
         left_out = np.reshape([fit.residuals for fit in fits], (-1, len(x))).T * sizes

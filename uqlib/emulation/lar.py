@@ -75,7 +75,9 @@ def nested_errors(
     errors *= 1 + np.cumsum((inverse**2).sum(axis=0))
     size = 1 + int(np.maximum(errors, _EXACT * errors[0]).argmin())
     kept = orthonormal[:size]
-    left_out = (y - weights[:size] @ kept) / np.maximum(1 - (kept**2).sum(axis=0), 1e-12)
+    left_out = (y - weights[:size] @ kept) / np.maximum(
+        1 - np.einsum("kn,kn->n", kept, kept), 1e-12
+    )
     return errors, inverse[:size, :size] @ weights[:size], left_out
 
 
@@ -107,7 +109,8 @@ def fit_lar(
     offered = base
     while columns.size:
         values = products(table, offered)
-        values *= emphasis
+        if emphasis.max() > 1:
+            values *= emphasis
         gram, moments = values @ values.T, columns @ values.T
         for i in np.flatnonzero(patience > 0).tolist():
             size, error = (len(best[i].terms), best[i].error) if i in best else (40, np.inf)
@@ -129,7 +132,7 @@ def fit_lar(
             break
         used, importance = (part[: _MAX_OFFERED * 2 // 3] for part in _importance(unfinished))
         count = (len(used) + 30) * (1 if patience.max() == 2 else 2)
-        near = truncation.neighbours(used, importance, min(20 * count, 8000), degree, hyperbolic)
+        near = truncation.neighbours(used, importance, min(20 * count, 3000), degree, hyperbolic)
         residuals = np.array([fit.residuals * emphasis for fit in unfinished])
         asked = _asked_for(table, truncation.union(near, searched), residuals)
         offered = truncation.union(base, used, asked, near[:count])[:_MAX_OFFERED]
@@ -147,9 +150,10 @@ def optimism(
     """By what factor the residuals of `fit_lar` understate each output's error at new points.
 
     A run that is left out has still helped to choose the terms. So the whole search is repeated
-    without a quarter of the runs, and its claim is set against its error on them.
+    without a quarter of the runs (half of a large design), and its claim is set against its error
+    on them.
     """
-    folds = np.random.default_rng(0).permutation(len(x)) % 4
+    folds = np.random.default_rng(0).permutation(len(x)) % (4 if len(x) < 1000 else 2)
     claimed, found = np.full((2, outputs.shape[1]), _EXACT * outputs.var(axis=0))
     for fold in range(min(4, 1 + 399 // len(x))):  # a hundred held-out runs are enough
         held, used = folds == fold, folds != fold
@@ -184,7 +188,7 @@ def _asked_for(table: np.ndarray, terms: np.ndarray, residuals: np.ndarray) -> n
     """Those of `terms` that correlate with a row of `residuals` by more than chance explains."""
     table = table.astype(np.float32).clip(-1e3, 1e3)
     directions = (residuals.T / (np.linalg.norm(residuals, axis=1) + 1e-300)).astype(np.float32)
-    blocks = np.array_split(terms, 1 + len(terms) * len(table) // 2**21)
+    blocks = np.array_split(terms, 1 + len(terms) * len(table) // 2**19)
     scores = np.hstack([np.abs(products(table, b) @ directions).max(axis=1) for b in blocks])
     chance = np.sqrt(2 * np.log(len(terms) * len(residuals)))
     return terms[np.argsort(-scores)[: min(np.sum(scores > chance), _MAX_OFFERED // 6)]]
