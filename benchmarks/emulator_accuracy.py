@@ -74,7 +74,7 @@ def compare(name, inputs, x, y):
         Row(
             f"{name}, {len(x)} runs, {len(inputs)} inputs, {label} (held-out RMSE)",
             f"{error[method]:.2f} l/s; its residuals say {error[f'{method} claims']:.2f}",
-            f"OpenTURNS LARS by component, at its best degree and norm {best}: {error[best]:.2f} l/s",
+            f"OpenTURNS LARS by component, best degree and norm {best}: {error[best]:.2f} l/s",
             error[best] / error[method],
         )
         for method, label in (("auto", "defaults"), ("lar", "the paper's LAR"))
