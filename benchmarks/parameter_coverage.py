@@ -2,6 +2,7 @@
 
 Each run is held out of its emulator (8 folds, test rows k::8), gets white noise of known size,
 and is calibrated under uniform priors. The prior's own 90% intervals have a mean width of 0.80.
+No factor is fitted to these runs, but the form of the error model was chosen with them in view.
 """
 
 import os

@@ -104,7 +104,9 @@ class Series:
         best = best_fit(expansion, x, priors, columns / noise, nuisance)
         shifts = shifted(expansion, x, self.residuals, weights, best)
         shifts = leading(shifts, weights, most // 2)
-        return np.c_[leading(self.residuals, weights, most - shifts.shape[1]), shifts]
+        both = np.c_[leading(self.residuals, weights, most - shifts.shape[1]), shifts]
+        # As in regression, k directions estimated from n runs add k / n to a new run's variance.
+        return both * np.sqrt(1 + both.shape[1] / len(x))
 
     def transformed_directions(self) -> np.ndarray:
         """The emulator's error as the likelihood sees it, (measurements, directions)."""
