@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import uqlib
 from uqlib.study import prediction
-from uqlib.study.inference import Calibration
+from uqlib.study.inference import Calibration, error_priors
 from uqlib.study.records import Event, Gauge, Parameter, Table
 
 TRUTH = {"gain": 1.1, "lag": 6.0}
@@ -108,3 +108,15 @@ def test_a_saved_calibration_has_the_same_density(start, event, catchment):
     theta = posterior.sample_prior(20, 0)
     np.testing.assert_allclose(loaded.log_likelihood(theta), posterior.log_likelihood(theta), 1e-6)
     np.testing.assert_allclose(loaded.log_prior(theta), posterior.log_prior(theta))
+
+
+def test_the_priors_stretch_with_the_units_of_flow_and_time(start, event, catchment):
+    (s,) = start(event("storm", catchment(), TRUTH, flow=NOISE), gauges=FLOW).series.values()
+    other = replace(s, time=60 * s.time, y=s.y / 1024, observed=s.observed / 1024)
+    first, second = (error_priors(Gauge("flow"), [one], 0.5) for one in (s, other))
+    assert second.offset == pytest.approx(first.offset / 1024)
+    factors = {"tau": 60, "sigma": 1 / 1024, "discrepancy": 1 / 1024, "bias": 1 / 1024}
+    for name, factor in factors.items():
+        assert getattr(second, name).ppf(0.9) == pytest.approx(
+            factor * getattr(first, name).ppf(0.9)
+        )

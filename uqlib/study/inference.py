@@ -31,9 +31,11 @@ class ErrorPriors:
 
 
 def error_priors(gauge: Gauge, series: list[Series], power: float) -> ErrorPriors:
-    """The gauge's own settings, and for the rest the paper's priors scaled to its series.
+    """The gauge's own settings, and for the rest priors scaled to its series.
 
-    `power` is that of the Box-Cox transform, whose offset is fitted unless the gauge sets it.
+    Standard deviations are uniform, as in the paper. Tau is lognormal, with 95% of it between one
+    step and a hundred, or a sixth of the series if that is longer. The offset of the Box-Cox
+    transform with that `power` is fitted.
     """
     observed = np.concatenate([s.observed[np.isfinite(s.observed)] for s in series])
     misfits = [np.sqrt(np.nanmean((s.y - s.observed) ** 2, axis=1)) for s in series]
@@ -52,10 +54,13 @@ def error_priors(gauge: Gauge, series: list[Series], power: float) -> ErrorPrior
     def prior(value: Any) -> Any:
         return stats.uniform(value[0], value[1] - value[0]) if isinstance(value, tuple) else value
 
+    # One storm fixes little more than discrepancy**2 / tau. Under a uniform prior the posterior
+    # would slide along that ridge to the end of tau's range, which would then set the bands' width.
+    lasting = stats.lognorm(np.log(memory / step) / 4, scale=np.sqrt(memory * step))
     return ErrorPriors(
         sigma=prior(chosen["sigma"]),
         discrepancy=prior(chosen["discrepancy"]),
-        tau=prior(chosen["tau"]),
+        tau=prior(gauge.errors.get("tau", lasting)),
         bias=stats.laplace(0, chosen.get("bias", spread / 8)),
         offset=chosen["offset"],
         floor=0.0 if min(observed.min(), *(s.y.min() for s in series)) >= 0 else None,

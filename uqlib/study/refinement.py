@@ -29,7 +29,7 @@ def refine(calibration: "Calibration") -> pd.DataFrame:
     stage, series = calibration.stage, calibration.series
     runs = {k: (s.x, s.y) for k, s in series.items() if stage.study.events[s.event].simulator}
     sizes = batch_sizes(stage.settings.refine_runs) if runs else []
-    spent = max(len(s.x) for s in series.values())
+    spent = max((len(x) for x, _ in runs.values()), default=0)
     rounds = {spent: (np.nan, np.nan, _best_nse(calibration, runs))} if sizes else {}
     for size in sizes:
         posterior = calibration.posterior()
