@@ -32,6 +32,8 @@ def variance_kept(series: Series, components: Components, axes: Any = None) -> A
     starts = style.in_stretches(series)
     lowest = np.fmin.reduceat(components.share_kept, starts)
     style.line(axes[1], replace(series, time=series.time[starts]), lowest, color=BLUE)
+    if len(starts) < len(series.time):
+        axes[1].set_title(f"the lowest of every {starts[1]:,} steps")
     axes[1].set(xlabel=style.time_axis(axes[1], series), ylabel="share of the variance kept [-]")
     return style.finish(axes, series)
 

@@ -17,7 +17,7 @@ _ORDERS = {"total_order": ("total order", BLUE), "first_order": ("first order", 
 def _leading(indices: xr.Dataset, count: int) -> xr.Dataset:
     """The indices of the inputs that matter most, in that order."""
     order = np.argsort(-indices["generalized_total_order"].fillna(0).values, kind="stable")
-    return indices.isel(input=order[:count], other=order[:count])
+    return indices.isel(input=order[:count], other=order[:count], missing_dims="ignore")
 
 
 def _in_stretches(series: Series, indices: xr.Dataset, values: np.ndarray) -> tuple[Any, Any]:

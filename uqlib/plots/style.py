@@ -87,7 +87,11 @@ def time_axis(ax: Any, series: Series) -> str:
         return f"time [{series.time_unit}]" if series.time_unit else "time"
     locator = dates.AutoDateLocator(minticks=2, maxticks=4 if ax.get_gridspec().ncols > 2 else 7)
     ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+    formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+    at_zero = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    ax.xaxis.set_major_formatter(
+        dates.ConciseDateFormatter(locator, None, formats, zero_formats=at_zero, show_offset=False)
+    )
     return f"time from {series.time[0].day} {series.time[0]:%b %Y}"
 
 
