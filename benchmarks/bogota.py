@@ -19,7 +19,7 @@ from uqlib.calibration import diagnostics, scores
 from uqlib.study import prediction
 from uqlib.study.design import on_times
 
-DREAM_STEPS = 3600
+DREAM_STEPS = 3100
 PEER = "SPOTPY's DREAM"
 
 

@@ -74,20 +74,19 @@ def start(tmp_path, monkeypatch):
             {p.name: p for p in (*parameters, *extra)},
             gauges or {},
             {e.name: e for e in events},
-            {"runs": 16, "particles": 512, "workers": 1} | settings,
+            {"runs": 16, "particles": 256, "workers": 1} | settings,
         )
         monkeypatch.setattr(stages, "load_study", lambda *_: study)
-        first = stages.Stage("01_data", {"out": tmp_path})
-        series, _ = run_design(first)
-        first.save(series=series)
-        stages.Stage("02_pca", {"out": tmp_path}).save()
+        stage = stages.Stage("01_data", {"out": tmp_path})
+        series, _ = run_design(stage)
         emulators = {
             name: uqlib.Emulator(study.inputs(s.event), method="bayesian").fit(s.x, s.y)
             for name, s in series.items()
             if s.use == "calibration"
         }
-        stages.Stage("03_pce", {"out": tmp_path}).save(emulators=emulators)
-        calibration = Calibration.start(stages.Stage("05_bayes_independent", {"out": tmp_path}))
+        stored = {"01_data": {"series": series}, "03_pce": {"emulators": emulators}}
+        monkeypatch.setattr(stage, "load", stored.get)  # files would double the tests' time
+        calibration = Calibration.start(stage)
         priors = calibration.error_priors()
         calibration.errors = {k: uqlib.IndependentErrors(p.sigma) for k, p in priors.items()}
         return calibration

@@ -9,6 +9,7 @@ import uqlib
 from uqlib.study import prediction
 from uqlib.study.inference import Calibration, error_priors
 from uqlib.study.records import Event, Gauge, Parameter, Table
+from uqlib.study.results import load_results, write_results
 
 TRUTH = {"gain": 1.1, "lag": 6.0}
 NOISE = np.random.default_rng(0).normal(size=48)
@@ -96,15 +97,15 @@ def test_an_unmeasured_series_of_a_table_is_predicted_by_its_emulator(
     np.testing.assert_allclose(ensemble.mean(axis=0), simulator(TRUTH)["depth"], atol=0.03)
 
 
-def test_a_saved_calibration_has_the_same_density(start, event, catchment):
+def test_a_saved_calibration_has_the_same_density(start, event, catchment, tmp_path):
     calibration = start(event("storm", catchment(), TRUTH, flow=NOISE), gauges=FLOW, refine_runs=8)
     p = calibration.error_priors()["flow"]
     errors = uqlib.ProcessErrors(1.0, p.discrepancy, p.tau, offset=p.offset, floor=p.floor)
     calibration.errors = {"flow": errors}
     calibration.refine()
     stage, posterior = calibration.stage, calibration.posterior()
-    stage.save(**calibration.parts())
-    loaded = Calibration.load(stage, stage.load(stage.notebook)).posterior()
+    write_results(tmp_path / "saved.nc", calibration.parts(), {"digests": {}})
+    loaded = Calibration.load(stage, load_results(tmp_path / "saved.nc")).posterior()
     theta = posterior.sample_prior(20, 0)
     np.testing.assert_allclose(loaded.log_likelihood(theta), posterior.log_likelihood(theta), 1e-6)
     np.testing.assert_allclose(loaded.log_prior(theta), posterior.log_prior(theta))

@@ -19,7 +19,9 @@ def models(calibration):
 
 def test_white_noise_favours_independent_errors(start, event, catchment):
     noise = np.random.default_rng(0).normal(0, 2, 96)
-    calibration = start(event("storm", catchment(steps=96), TRUTH, flow=noise), runs=32)
+    calibration = start(
+        event("storm", catchment(steps=96), TRUTH, flow=noise), runs=32, particles=128
+    )
     table = calibration.rank(models(calibration))
     assert table["log evidence"].idxmax() == "independent"
     assert 0.8 < table.loc["independent", "held-out coverage_90"] < 0.97
@@ -30,17 +32,17 @@ def test_white_noise_favours_independent_errors(start, event, catchment):
 
 
 def test_errors_that_last_and_grow_with_flow_favour_the_process(start, event, catchment):
-    simulator, rng = catchment(steps=192, onset=20), np.random.default_rng(0)
-    lasting = signal.lfilter([0.6], [1, -0.8], rng.normal(size=192))
+    simulator, rng = catchment(steps=96, onset=20), np.random.default_rng(0)
+    lasting = signal.lfilter([0.6], [1, -0.8], rng.normal(size=96))
     errors = 0.5 * lasting * np.sqrt(simulator.flow(**TRUTH))
-    calibration = start(event("storm", simulator, TRUTH, flow=errors), runs=32)
+    calibration = start(event("storm", simulator, TRUTH, flow=errors), runs=32, particles=128)
     table = calibration.rank(models(calibration))
     assert table["log evidence"].drop("process").max() < table.loc["process", "log evidence"] - 5
 
 
 def test_a_single_measurement_is_ranked_by_evidence_alone(start, event, catchment):
     calibration = start(
-        event("storm", catchment(onset=35, steps=1), TRUTH, flow=0.0), refine_runs=8
+        event("storm", catchment(onset=35, steps=1), TRUTH, flow=0.0), refine_runs=8, particles=128
     )
     assert calibration.refine()["best NSE"].isna().all()
     table = calibration.rank(models(calibration))

@@ -17,7 +17,7 @@ def shifts(calibration, simulator, sigma):
     weights = special.softmax(-np.sum((simulator.flow(*grid) - s.observed) ** 2, 1) / 2 / sigma**2)
     mean = grid @ weights
     sd = np.sqrt((grid - mean[:, None]) ** 2 @ weights)
-    draws = diagnostics.thin(calibration.quick_draws(), 512)
+    draws = diagnostics.thin(calibration.quick_draws(), 1024)
     return np.abs(draws.mean(axis=0) - mean) / sd, draws.std(axis=0) / sd
 
 
@@ -26,6 +26,7 @@ def test_refinement_finds_a_posterior_in_a_corner_and_then_stops(start, event, c
         event("storm", catchment(), CORNER, flow=NOISE),
         gauges={"flow": Gauge("flow", errors={"sigma": 1.0})},
         refine_runs=200,
+        particles=1024,
     )
     before, _ = shifts(calibration, catchment(), 1.0)
     progress = calibration.refine()
