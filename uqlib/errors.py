@@ -1,7 +1,10 @@
-"""The two failures that a user can meet, and help with misspelt names."""
+"""The two failures that a user can meet, and the checks and advice that all parts share."""
 
 import difflib
+import math
 from collections.abc import Iterable
+from numbers import Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -14,6 +17,15 @@ class RunError(RuntimeError):
 
 class RunTimeout(RunError):
     """A run was stopped at its time limit. With a longer limit it is tried again."""
+
+
+def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """`value` as an integer, or a refusal that says what it may be. 1e6 is a whole number."""
+    number = float(value) if isinstance(value, Real) and type(value) is not bool else math.nan
+    if not (least <= number <= most and number.is_integer()):
+        limit = f"from {least:,} to {most:,}" if most < math.inf else f"of at least {least:,}"
+        raise InputError(f"{name} must be a whole number {limit}, not {value!r}.")
+    return int(value)
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:

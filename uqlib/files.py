@@ -4,9 +4,10 @@ import hashlib
 import json
 import os
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +23,23 @@ def replacing(path: Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        scratch.replace(path)
+        _move(scratch, path)
     except OSError as error:
         if error.errno and not error.filename:  # a full disk does not say which
             error.filename = str(path)
         raise
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _move(scratch: Path, path: Path) -> None:
+    """Windows cannot replace an open file: wait for a virus scanner, but not for a spreadsheet."""
+    for pause in (0.02, 0.1, 0.5, 1.0):
+        with suppress(PermissionError):
+            scratch.replace(path)
+            return
+        time.sleep(pause)
+    raise PermissionError(f"Cannot replace {path}. Close any program that has it open; try again.")
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
@@ -42,6 +53,12 @@ def scratch_folder() -> Iterator[Path]:
     """A temporary folder for `run_guarded`, which removes it even if this process is killed."""
     with tempfile.TemporaryDirectory(prefix=SCRATCH_PREFIX, ignore_cleanup_errors=True) as name:
         yield Path(name)
+
+
+def file_hash(path: Path) -> str:
+    """A file's SHA-256, read in blocks. To `fingerprint` it is the same as the file's bytes."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def fingerprint(*parts: Any) -> str:

@@ -119,3 +119,30 @@ def test_text_from_a_command_line_takes_the_kind_of_its_setting():
     for name, value in (("runs", "12.5"), ("runs", "nan"), ("runs", True), ("quick", "maybe")):
         with pytest.raises(InputError, match=name):
             convert(name, value, "")
+
+
+def test_events_that_would_share_their_files_are_refused(project):
+    with pytest.raises(InputError, match="too like '1-7'"):
+        load_study(project.study({"June": "1-7"}, SECOND_EVENT))
+
+
+def test_a_study_saved_in_a_chinese_code_page_keeps_its_names(project):
+    text = project.study({"June": "六月暴雨"}).read_text(encoding="utf-8")
+    assert list(load_study(project.write("other.toml", text, "gbk")).events) == ["六月暴雨"]
+
+
+@pytest.mark.parametrize(("unit", "expected"), [("l/s", 2000), ("widgets", 2)])
+def test_a_unit_in_the_header_counts_for_any_simulator(project, unit, expected):
+    study = project.decay_study(more=f'[[gauges]]\nname = "output"\nunit = "{unit}"\n')
+    project.write("measured.csv", "time,Q [m3/s]\n0,2\n1,2\n2,2\n")
+    assert load_study(study).events["trial"].measured["output"].read().tolist() == [expected] * 3
+
+
+def test_a_function_takes_a_folder_along_but_not_the_studys_own(project):
+    (project.folder / "data").mkdir()
+    project.write("data/gain.txt", "3")
+    code = "def decay(k, y0):\n    return k * float(open('data/gain.txt').read())\n"
+    study = project.decay_study({"[simulator]": '[simulator]\nfiles = ["data"]'}, code=code)
+    assert load_study(study).events["trial"].simulator({"k": 2, "y0": 1})["output"].tolist() == [6]
+    with pytest.raises(InputError, match="holds the study itself"):
+        load_study(project.decay_study({"[simulator]": '[simulator]\nfiles = ["."]'}))

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.stats import qmc
 
-from uqlib.emulation.inputs import Inputs, check_count, check_inputs
+from uqlib.emulation.inputs import Inputs, check_inputs
+from uqlib.errors import whole
 
 MAX_DESIGN_VALUES = 10**8
 
@@ -25,7 +26,7 @@ def latin_hypercube(inputs: Inputs, runs: int, *, seed: int = 0) -> np.ndarray:
     ndarray, shape (runs, inputs)
         In the order and the units of `inputs`.
     """
-    _check(inputs, runs)
+    runs = _checked(inputs, runs)
     return _quantiles(inputs, qmc.LatinHypercube(len(inputs), rng=seed).random(runs))
 
 
@@ -35,14 +36,14 @@ def nested_design(inputs: Inputs, runs: int, *, seed: int = 0) -> np.ndarray:
     It is a scrambled Sobol' sequence. Its first ``2**k`` rows are a Latin hypercube, and so is
     each further chunk of that size.
     """
-    _check(inputs, runs)
-    cells = qmc.Sobol(len(inputs), bits=30, rng=seed).random_base2(int(runs - 1).bit_length())
+    runs = _checked(inputs, runs)
+    cells = qmc.Sobol(len(inputs), bits=30, rng=seed).random_base2((runs - 1).bit_length())
     return _quantiles(inputs, cells[:runs] + 2.0**-31)  # the middle of a cell is never 0
 
 
-def _check(inputs: Inputs, runs: int) -> None:
+def _checked(inputs: Inputs, runs: int) -> int:
     check_inputs(inputs)
-    check_count("runs", runs, MAX_DESIGN_VALUES // len(inputs))
+    return whole("runs", runs, 1, MAX_DESIGN_VALUES // len(inputs))
 
 
 def _quantiles(inputs: Inputs, shares: np.ndarray) -> np.ndarray:

@@ -12,15 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 from uqlib.emulation import lar, truncation
 from uqlib.emulation.components import Components, principal_components
 from uqlib.emulation.expansion import Expansion
-from uqlib.emulation.inputs import Inputs, as_numbers, as_points, check_count, check_share
+from uqlib.emulation.inputs import MIN_RUNS, Inputs, as_numbers, as_points, check_share, check_size
 from uqlib.emulation.polynomials import Basis
 from uqlib.emulation.windows import fit_bayesian
-from uqlib.errors import InputError, suggest
+from uqlib.errors import InputError, suggest, whole
 
 METHODS = ("auto", "lar", "bayesian")
 TABLE_COLUMNS = ["loo_error", "terms", "candidates", "degree"]
-MIN_RUNS, MAX_RUNS = 5, 100_000
-MAX_VALUES = 10**8  # runs times steps
 MAX_BAYESIAN_INPUTS = 200
 _BAYESIAN_DEGREE = 12
 
@@ -125,7 +123,7 @@ class Emulator(RegressorMixin, BaseEstimator):
 
         fits = []
         if "bayesian" in methods and len(components.vectors):
-            degree = self.max_degree or _BAYESIAN_DEGREE
+            degree = int(self.max_degree or _BAYESIAN_DEGREE)
             found = fit_bayesian(basis, x, y, self.explained_variance, degree, crowding)
             fits.append(_describe(components, *found))
         if not fits or "lar" in methods:
@@ -145,7 +143,7 @@ class Emulator(RegressorMixin, BaseEstimator):
         if self.method not in METHODS:
             raise InputError(f"There is no method {self.method!r}. {suggest(self.method, METHODS)}")
         if self.max_degree is not None:
-            check_count("max_degree", self.max_degree, truncation.MAX_DEGREE)
+            whole("max_degree", self.max_degree, 1, truncation.MAX_DEGREE)
         if self.hyperbolic is not None:
             check_share("hyperbolic", self.hyperbolic)
         if self.method == "bayesian":
@@ -177,7 +175,7 @@ class Emulator(RegressorMixin, BaseEstimator):
         # A run pulls the components toward itself, so its own truncation error looks too small.
         leverage = 1 / len(x) + ((scores / sizes) ** 2).sum(axis=1, keepdims=True)
         residuals = (y - components.mean - scores @ vectors) / (1 - np.minimum(leverage, 0.8))
-        settings = self.max_degree, self.hyperbolic or 1.0, emphasis
+        settings = self.max_degree and int(self.max_degree), self.hyperbolic or 1.0, emphasis
         fits = []
         for rival in rivals:
             if np.vdot(residuals, residuals) > np.vdot(rival.residuals, rival.residuals):
@@ -199,11 +197,7 @@ def _check_runs(basis: Basis, x: np.ndarray, y: np.ndarray) -> None:
     if y.ndim != 2 or len(y) != len(x) or not y.shape[1]:
         hint = " For one number a run, use SparsePCE." if y.ndim == 1 else ""
         raise InputError(f"y has shape {y.shape}, but must have shape ({len(x)}, times).{hint}")
-    if len(x) > MAX_RUNS or y.size > MAX_VALUES:
-        raise InputError(
-            f"{len(x):,} runs of {y.shape[1]:,} steps are over the limit of {MAX_RUNS:,} runs or "
-            f"{MAX_VALUES:,} values. Use fewer runs, a longer step or a shorter period."
-        )
+    check_size(*y.shape)
     if (distinct := len(np.unique(x, axis=0))) < MIN_RUNS:
         raise InputError(
             f"{distinct} different runs are too few: the least is {MIN_RUNS}, and about "

@@ -1,7 +1,7 @@
 """What an input is, and the checks on the arrays that users hand to an emulator."""
 
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from uqlib.errors import InputError
 
 Inputs = Mapping[str, Any]  # name -> frozen continuous distribution of scipy.stats
 MAX_INPUTS = 1000
+MIN_RUNS, MAX_RUNS = 5, 100_000
+MAX_VALUES = 10**8  # runs times steps
 
 
 def check_inputs(inputs: Inputs) -> None:
@@ -37,10 +39,13 @@ def check_inputs(inputs: Inputs) -> None:
             )
 
 
-def check_count(name: str, value: Any, limit: int) -> None:
-    """Refuse anything but a whole number from 1 to `limit`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= limit:
-        raise InputError(f"{name} must be a whole number from 1 to {limit:,}, not {value!r}.")
+def check_size(runs: int, steps: int) -> None:
+    """Refuse more than one emulator can be fitted to."""
+    if runs > MAX_RUNS or runs * steps > MAX_VALUES:
+        raise InputError(
+            f"{runs:,} runs of {steps:,} steps are over the limit of {MAX_RUNS:,} runs or "
+            f"{MAX_VALUES:,} values. Use fewer runs, a longer step or a shorter period."
+        )
 
 
 def check_share(name: str, value: Any) -> None:

@@ -70,7 +70,7 @@ def polynomials(axes: Any = None) -> Any:
     }
     axes = style.panels(axes, 4, 4, 1.8, sharey=True)
     for ax, (name, distribution) in zip(axes, families.items(), strict=True):
-        x = np.linspace(*distribution.ppf([0.001, 0.999]), 200)
+        x = np.linspace(distribution.ppf(0.001), distribution.ppf(0.999), 200)
         values = Basis({"x": distribution}).univariate(x[:, None], 4)[:, 0]
         ax.plot(x, values, label=[f"degree {degree}" for degree in range(5)])
         ax.set(title=name, ylim=(-3.2, 3.2))

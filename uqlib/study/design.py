@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from uqlib.emulation.designs import nested_design
+from uqlib.emulation.inputs import MIN_RUNS, check_size
 from uqlib.errors import InputError, suggest
 from uqlib.study.alignment import align
 from uqlib.study.records import Event, Gauge, Series, Study
@@ -64,7 +65,9 @@ def run_design(stage: Stage) -> tuple[dict[str, Series], pd.DataFrame]:
             given[event.name] = outputs_of(batch)
             message = f"Event '{event.name}' fails with the model as given: {batch.reasons[0]}"
             if batch.ok[0]:
-                event_series(study, event, pd.DataFrame(), {}, given[event.name], [])
+                for one in event_series(study, event, pd.DataFrame(), {}, given[event.name], []):
+                    if event.use == "calibration":
+                        check_size(settings.runs or SETTINGS["runs"].default, len(one.time))
             elif event.use == "calibration":
                 stage.warn("model_fails_as_given", message)
             else:
@@ -72,15 +75,23 @@ def run_design(stage: Stage) -> tuple[dict[str, Series], pd.DataFrame]:
 
     series, failures, remarks = [], [], list[str]()
     for event in study.events.values():
-        x, outputs = pd.DataFrame(), {}
+        x, outputs = pd.DataFrame(), Outputs()
         if event.use == "calibration":
             if event.table:
                 x, outputs, reasons = load_table(study, event, settings.runs)
+                if len(x) < (settings.runs or 0):
+                    message = f"its table has {len(x)} runs, not the {settings.runs} asked for"
+                    stage.warn("table_short", f"Event '{event.name}': {message}.")
             else:
                 x = design_points(study, event.name, settings.runs, settings.seed)
                 batch = stage.run(event.name, x, stop_early=True)
                 outputs, reasons = outputs_of(batch), batch.reasons
             ok = np.array([not reason for reason in reasons])
+            if ok.sum() <= MIN_RUNS:
+                raise InputError(
+                    f"Event '{event.name}' has {ok.sum()} good runs, but an emulator needs"
+                    f" {MIN_RUNS}, and more to be tested on. Raise 'runs', or add to the table."
+                )
             if not ok.all():
                 failures.append(x.assign(event=event.name, reason=reasons)[~ok])
                 stage.warn(
@@ -92,6 +103,12 @@ def run_design(stage: Stage) -> tuple[dict[str, Series], pd.DataFrame]:
                     stage.warn("failures_cluster", f"Event '{event.name}': {cluster}")
             x = x[ok].reset_index(drop=True)
         series += event_series(study, event, x, outputs, given.get(event.name, {}), remarks)
+    for one in series:
+        check_size(*one.y.shape)
+        if one.use != "calibration" and not study.has_measurements:
+            remarks.append(
+                f"No calibration event has measurements, so nothing is predicted for '{one.event}'."
+            )
     for remark in remarks:
         stage.warn("measurements", remark)
     failed = pd.concat(failures, ignore_index=True) if failures else pd.DataFrame()

@@ -1,6 +1,5 @@
 """Reading the entries of a TOML file, with errors that name the place and the fix."""
 
-import codecs
 import math
 import re
 import tomllib
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from uqlib.errors import InputError, suggest
+from uqlib.study.decoding import find_encoding
 
 _KINDS = {
     str: "text in quotes",
@@ -38,12 +38,8 @@ class Entries:
         if path.stat().st_size > 10_000_000:
             raise InputError(f"{path} is over 10 MB, too large for a study file.")
         content = path.read_bytes()
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        try:
-            text = content.decode("utf-16" if wide else "utf-8-sig")
-        except UnicodeDecodeError:
-            # A name that this misreads matches no file or object, and is refused there.
-            text = content.decode("cp1252", "replace")
+        # A name that a wrong encoding garbles matches no file or object, and is refused there.
+        text = content.decode(find_encoding(content), "replace").removeprefix("\ufeff")
         text = re.sub(r"(?<=[=,{\[])\xa0|\xa0(?=[=}\]])", " ", text)  # as pasted from a web page
         try:
             data = tomllib.loads("\n".join(text.rstrip("\x1a").splitlines()))
@@ -76,7 +72,7 @@ class Entries:
         value = self.data[key]
         if kind is float and type(value) is int:
             return float(value)
-        if type(value) is not kind or (kind is float and not math.isfinite(value)):
+        if type(value) is not kind or (isinstance(value, float) and not math.isfinite(value)):
             raise self.error(f"'{key}' must be {_KINDS[kind]}, not {value!r}.")
         return value
 
@@ -116,10 +112,14 @@ class Entries:
             )
         return when
 
-    def path(self, name: Any, *, must_exist: bool = True) -> Path:
+    def path(self, name: Any, *, must_exist: bool = True, or_folder: bool = False) -> Path:
         if not isinstance(name, str) or min(name, default="") < " ":
             raise self.error(f"{name!r} is not a path. {_BACKSLASH}")
         path = self.folder / name.replace("\\", "/")
+        if or_folder and path.is_dir():
+            if self.folder.is_relative_to(path.resolve()):  # it would hold the results, too
+                raise self.error(f"'{name}' holds the study itself; list the files in it instead.")
+            return path
         if must_exist and not path.is_file():
             beside = [other.name for other in path.parent.glob("*") if other.is_file()]
             raise self.error(f"there is no file {path}. {suggest(path.name, beside)}")
@@ -145,7 +145,15 @@ class Entries:
             if "name" not in data:
                 raise entries.error(f"'name' is missing; its keys are {', '.join(data)}.")
             name = entries.need("name", str)
-            if name.casefold() in map(str.casefold, found):
-                raise entries.error(f"the name '{name}' is used twice; rename one.")
+            for other in found:
+                if _in_file_name(other) == _in_file_name(name):
+                    raise entries.error(
+                        f"'{name}' is used twice, or too like '{other}'; rename one."
+                    )
             found[name] = self.child(data, f"{key[:-1]} '{name}'")
         return found
+
+
+def _in_file_name(name: str) -> str:
+    """What is left to tell names apart once they name files and series."""
+    return re.sub(r", |[ /]", "-", name).casefold()

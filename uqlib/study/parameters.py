@@ -8,7 +8,7 @@ from scipy import stats
 from uqlib.calibration.priors import bounded_normal
 from uqlib.errors import suggest
 from uqlib.study.entries import Entries
-from uqlib.study.records import Parameter, copy_name
+from uqlib.study.records import RENAMED, Parameter, copy_name
 from uqlib.swmm.scales import NAMED, Scale
 
 _COMMON = ("range", "prior", "event", "per_event")
@@ -20,7 +20,10 @@ _PRIORS = {
     "triangular": ("mode",),
     "beta": ("a", "b"),
 }
-_RESERVED = ("chain", "draw", "sigma", "tau", "discrepancy", *(f"b{k}" for k in range(31)))
+_RESERVED = (
+    *("chain", "draw", "event", "reason"),  # dimensions of the draws, columns of the failed runs
+    *("sigma", "tau", "discrepancy", *(f"b{k}" for k in range(31))),
+)
 
 
 def read_parameters(
@@ -34,8 +37,10 @@ def read_parameters(
     for name, data in table.data.items():
         entries = table.child({"range": data} if isinstance(data, list) else data, f"'{name}'")
         entries.only((*_COMMON, *_SWMM) if swmm else (*_COMMON, "value"))
-        if name in _RESERVED or not name.strip() or set(name) & set("/[]"):
+        taken = name.endswith(RENAMED) or (swmm and name in _RESERVED)
+        if taken or not name.strip() or set(name) & set("/[]"):
             raise entries.error("rename it: the calibration uses that name, and / [ ] in names.")
+        name += RENAMED * (name in _RESERVED)  # a user's function or table keeps its own name
         low, high = entries.range("range")
         given = 1.0 if swmm else entries.get("value", float, (low + high) / 2)
         parameter = Parameter(name, low, high, _prior(entries, low, high), given)

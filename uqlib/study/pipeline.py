@@ -59,7 +59,9 @@ class Pipeline:
         self.templates = _templates(notebooks)
         self.cells = {name: _read(path)["cells"] for name, path in self.templates.items()}
         self.takes = {name: assigned_names(_parameters(c)) for name, c in self.cells.items()}
-        self.given = {name: self._checked(name, value) for name, value in settings.items()}
+        for name in settings:
+            self.check_name(name)
+        self.given = {k: _typed(k, value) for k, value in settings.items() if value is not None}
         self.study = load_study(study, self.given.get("timeout"))
         self.source = _source(study)
 
@@ -68,14 +70,6 @@ class Pipeline:
         known = {one for names in self.takes.values() for one in names} - {"study", "out", "store"}
         if name not in known:
             raise InputError(f"There is no parameter '{name}'. {suggest(name, sorted(known))}")
-
-    def _checked(self, name: str, value: Any) -> Any:
-        self.check_name(name)
-        if name in SETTINGS:
-            return convert(name, value, "Parameters")
-        with suppress(ValueError, SyntaxError):  # a parameter that an edited notebook added
-            return ast.literal_eval(value)
-        return value
 
     def run(
         self,
@@ -89,6 +83,7 @@ class Pipeline:
         folder = results_folder(self.study, out)
         if any(path.parent == folder / "notebooks" for path in self.templates.values()):
             raise InputError(f"The results would overwrite the notebooks in {folder}; use --out.")
+        _spare_own_files(folder)
         common = {"study": self.source, "out": str(folder), "store": store and str(store)}
         names = list(NOTEBOOKS)[: min(through, 7 if self.study.has_measurements else 4)]
         notes: dict[str, provenance.Notes] = {}
@@ -96,9 +91,11 @@ class Pipeline:
         with _alone_in(folder):
             for name in names:
                 given = {key: value for key, value in self.given.items() if key in self.takes[name]}
-                began, recipe = time.monotonic(), self._recipe(name, given, notes)
+                began, basis = time.monotonic(), provenance.basis(name, self.study, notes)
+                recipe = self._recipe(name, given, basis)
                 print(f"{name}", end=": ", file=sys.stderr, flush=True)
-                if home := next((f for f in (folder, *siblings) if _holds(f, name, recipe)), None):
+                holders = (one for one in (folder, *siblings) if _holds(one, name, basis, recipe))
+                if home := next(holders, None):
                     if home != folder:
                         _copy(name, home, folder)
                     notes[name] = read_notes(folder / f"{name}.nc")
@@ -116,12 +113,12 @@ class Pipeline:
                 print(f"{name}: done in {time.monotonic() - began:.0f} s", file=sys.stderr)
             return write_report(self.study, folder, notes, new)
 
-    def _recipe(self, name: str, given: dict[str, Any], notes: Mapping[str, Any]) -> str:
+    def _recipe(self, name: str, given: dict[str, Any], basis: str) -> str:
         known = {key: value for key, value in given.items() if key in SETTINGS}
         return fingerprint(
             uqlib.__version__,
             ["".join(cell["source"]) for cell in self.cells[name]],
-            provenance.basis(name, self.study, notes),
+            basis,
             decisive(name, resolve(known, self.study.settings, self.study.defaults)),
             {key: value for key, value in given.items() if key not in known},
         )
@@ -144,6 +141,14 @@ def copy_notebooks(study: str, folder: Path) -> None:
                     if (key := line.partition(" = ")[0]) in values:
                         cell["source"][row] = f"{key} = {values[key]!r}\n"
         write_whole(folder / path.name, json.dumps(notebook, indent=1, ensure_ascii=False))
+
+
+def _typed(name: str, value: Any) -> Any:
+    if name in SETTINGS:
+        return convert(name, value, "Parameters")
+    with suppress(ValueError, SyntaxError):  # a parameter that an edited notebook added
+        return ast.literal_eval(value)
+    return value
 
 
 def _source(study: str | Path) -> str:
@@ -172,6 +177,19 @@ def _parameters(cells: list[dict[str, Any]]) -> str:
     return "".join(tagged[0]["source"]) if tagged else ""
 
 
+def _spare_own_files(folder: Path) -> None:
+    """Refuse a folder where the results would replace files that no run wrote."""
+    own = []
+    for path in (folder / "notebooks" / f"{name}.ipynb" for name in NOTEBOOKS):
+        with suppress(FileNotFoundError):
+            if "uqlib" not in _read(path)["metadata"]:
+                own.append(path)
+    if not any(folder.glob("0[1-7]_*.nc")) and not (folder / ".lock").exists():
+        own += filter(Path.exists, (folder / "summary.json", folder / "report.html"))
+    if own:
+        raise InputError(f"The results would overwrite {own[0]}; choose another folder with --out.")
+
+
 @contextmanager
 def _alone_in(folder: Path) -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
@@ -187,21 +205,31 @@ def _alone_in(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def _stamp(recipe: str, results: Path) -> str:
-    return fingerprint(recipe, read_notes(results)["digests"])
+def _stamp(recipe: str, notes: provenance.Notes) -> dict[str, Any]:
+    return {"format": 1, "stamp": fingerprint(recipe, notes["digests"])}
 
 
-def _holds(folder: Path, name: str, recipe: str) -> bool:
-    """Whether `folder` has all that the notebook would write by this recipe."""
+def _holds(folder: Path, name: str, basis: str, recipe: str) -> bool:
+    """Whether `folder` has all that the notebook would write by this recipe.
+
+    A notebook reads the study anew. Its basis tells if that was edited after the command began.
+    """
     results, executed = folder / f"{name}.nc", folder / "notebooks" / f"{name}.ipynb"
-    files = read_notes(results)["files"] if results.is_file() else [results.name]
-    return all(path.is_file() for path in (executed, *(folder / file for file in files))) and (
-        _read(executed)["metadata"].get("uqlib") == {"format": 1, "stamp": _stamp(recipe, results)}
+    if not results.is_file():
+        return False
+    notes = read_notes(results)
+    return (
+        notes["basis"] == basis
+        and all(path.is_file() for path in (executed, *(folder / file for file in notes["files"])))
+        and _read(executed)["metadata"].get("uqlib") == _stamp(recipe, notes)
     )
 
 
 def _copy(name: str, source: Path, target: Path) -> None:
     files = read_notes(source / f"{name}.nc")["files"]
+    if name == provenance.PREDICTIONS:  # with the rain and other files that the models read
+        beside = source.glob(f"calibrated/{'[0-9a-f]' * 10}_*")
+        files += [f"calibrated/{path.name}" for path in beside]
     for file in (*files, f"{name}.nc", f"notebooks/{name}.ipynb"):
         with replacing(target / file) as scratch:
             shutil.copyfile(source / file, scratch)
@@ -256,6 +284,6 @@ def _execute(template: Path, folder: Path, parameters: dict[str, Any], recipe: s
         raise KeyboardInterrupt  # papermill returns quietly from a cell that was cut short
     if not results.is_file():
         raise InputError(f"{template} stored no results: its last cell must call stage.save.")
-    notebook.metadata["uqlib"] = {"format": 1, "stamp": _stamp(recipe, results)}
+    notebook.metadata["uqlib"] = _stamp(recipe, read_notes(results))
     write_whole(executed, nbformat.writes(notebook))
     failed.unlink()

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from uqlib.errors import InputError
-from uqlib.files import fingerprint
+from uqlib.files import file_hash, fingerprint
 from uqlib.study.records import Series, Study
 from uqlib.study.results import read_notes
-from uqlib.study.settings import decisive
+from uqlib.study.settings import decisive, with_profiles
 
 DATA, PCA, PCE, SOBOL = "01_data", "02_pca", "03_pce", "04_sobol"
 INDEPENDENT, DISCREPANCY = "05_bayes_independent", "06_bayes_discrepancy"
@@ -42,18 +42,20 @@ def data_digests(series: Mapping[str, Series]) -> dict[str, str]:
 def basis(notebook: str, study: Study, earlier: Mapping[str, Notes]) -> str:
     """A fingerprint of the study's entries and the earlier results that a notebook reads."""
     parameters, gauges = study.parameters.values(), study.gauges.values()
-    read: list[Any] = [decisive(notebook, study.settings)]
+    read: list[Any] = [decisive(notebook, with_profiles(study.settings))]
     read += [earlier[source]["digests"][share] for source, share in SOURCES[notebook]]
     if notebook in (DATA, PREDICTIONS):
         read += [(p.name, p.low, p.high, p.given, p.event) for p in parameters]
         read += [(g.name, g.unit, g.quantity) for g in gauges] + [study.time_unit, study.synthetic]
         for event in study.events.values():
             if event.table:
-                source = [file.is_file() and file.read_bytes() for file in event.table.files]
+                source = [file.is_file() and file_hash(file) for file in event.table.files]
             else:
                 source = [event.simulator.fingerprint, event.simulator.limits | {"timeout": None}]
             measured = {gauge: m.fingerprint for gauge, m in event.measured.items()}
             read.append((event.name, event.use, event.score_from, event.end, source, measured))
+    if notebook == PCE and any(event.table for event in study.events.values()):
+        read += [(p.low, p.high) for p in parameters]  # a table's runs stay when a range moves
     if notebook in (INDEPENDENT, DISCREPANCY):
         read += [(p.prior.dist.name, p.prior.args, p.prior.kwds) for p in parameters]
         read += [g.errors for g in gauges]

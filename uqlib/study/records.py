@@ -18,6 +18,7 @@ LIMITS = {
     "peak_time_error": 30.0,
     "coverage_90": 0.8,
 }
+RENAMED = " (input)"  # after a simulator's parameter whose name the calibration uses, such as tau
 
 
 def copy_name(name: str, event: str) -> str:
@@ -118,7 +119,8 @@ class Study:
         copied = [p for p in self.parameters.values() if p.argument]
         own = {copy_name(p.argument, event): p.argument for p in copied}
         table = points.drop(columns=others, errors="ignore").rename(columns=own)
-        return table.assign(**{p.argument: p.given for p in copied if p.argument not in table})
+        table = table.assign(**{p.argument: p.given for p in copied if p.argument not in table})
+        return table.rename(columns=lambda name: name.removesuffix(RENAMED))
 
     def parameter_table(self) -> pd.DataFrame:
         rows = {p.name: (p.low, p.high, p.description) for p in self.parameters.values()}

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import h5py
+import h5py  # type: ignore[import-untyped]
 import numpy as np
 import pandas as pd
 
@@ -17,6 +17,7 @@ from uqlib.study.records import Series
 FORMAT = 1
 _SERIES_TEXTS = ("event", "gauge", "use", "quantity", "unit", "time_unit", "rain_unit")
 _SERIES_ARRAYS = ("observed", "as_given", "rain")
+_SLASH = "\N{DIVISION SLASH}"  # for the / that NetCDF forbids in a name such as "sigma[Q (l/s)]"
 
 
 def write_results(path: Path, parts: dict[str, Any], notes: dict[str, Any]) -> None:
@@ -26,7 +27,8 @@ def write_results(path: Path, parts: dict[str, Any], notes: dict[str, Any]) -> N
     """
     import xarray as xr
 
-    groups, tables, values = {}, {}, {}
+    groups: dict[str, Any] = {}
+    tables, values = {}, {}
     for name, part in parts.items():
         members = part if isinstance(part, dict) and part else {"": part}
         if isinstance(part, pd.DataFrame):
@@ -109,11 +111,15 @@ def _scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else str(value)
 
 
+def _respelled(data: Any, old: str, new: str) -> Any:
+    return data.rename_vars({name: name.replace(old, new) for name in data if old in name})
+
+
 def _encode(part: Any) -> Any:
     import xarray as xr
 
     if isinstance(part, xr.Dataset):
-        return part
+        return _respelled(part, "/", _SLASH)
     if not isinstance(part, Series):
         from uqlib.emulation.storage import emulator_to_dataset
 
@@ -133,12 +139,13 @@ def _decode(data: Any) -> Any:
 
         return emulator_from_dataset(data)
     if data.attrs.get("holds") != "series":
-        return data
+        return _respelled(data, _SLASH, "/")
+    fields: dict[str, Any] = {name: data[name].values for name in _SERIES_ARRAYS}
+    fields |= {name: str(data.attrs[name]) for name in _SERIES_TEXTS}
     return Series(
         time=data.indexes["time"].rename(None),
         x=pd.DataFrame(data["x"].values, columns=data["input"].values.tolist()),
         y=data["y"].values,
         synthetic=bool(data.attrs["synthetic"]),
-        **{name: data[name].values for name in _SERIES_ARRAYS},
-        **{name: str(data.attrs[name]) for name in _SERIES_TEXTS},
+        **fields,
     )

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from uqlib.errors import InputError, suggest
+from uqlib.errors import InputError, suggest, whole
 from uqlib.study.executors import Pool, dask_pool, local_pool
 from uqlib.study.store import Axis, Run, RunStore, run_key
 
@@ -74,8 +74,7 @@ def run_batch(
     A run whose series or times differ from the commonest counts as failed. An interrupt or an
     `OSError`, such as a full disk, is raised and never stored as a failure.
     """
-    if workers is not None and (not isinstance(workers, int | np.integer) or workers < 0):
-        raise InputError(f"'workers' must be a whole number, or 0 for all cores, not {workers!r}.")
+    workers = None if workers is None else whole("'workers'", workers, 0)
     rows = _rows(points)
     keys = [run_key(simulator, values) for values in rows]
     wanted = dict(sorted(zip(keys, rows, strict=True), key=lambda pair: pair[0]))

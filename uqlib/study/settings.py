@@ -120,13 +120,14 @@ def resolve(
         for name, value in given.items()
         if value is not None
     }
-    return (
-        {name: setting.default for name, setting in SETTINGS.items()}
-        | dict(built_in)
-        | (PAPER if chosen.get("paper") else {})
-        | (QUICK if chosen.get("quick") else {})
-        | chosen
-    )
+    defaults = {name: setting.default for name, setting in SETTINGS.items()}
+    return defaults | dict(built_in) | with_profiles(chosen)
+
+
+def with_profiles(chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """`chosen`, and what `quick` and `paper` among them stand for."""
+    paper, quick = (PAPER if chosen.get("paper") else {}), (QUICK if chosen.get("quick") else {})
+    return {**paper, **quick, **chosen}
 
 
 def decisive(notebook: str, values: Mapping[str, Any]) -> dict[str, Any]:

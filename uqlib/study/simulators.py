@@ -5,7 +5,6 @@ cannot disturb each other or the user's folder, and a cluster needs no shared di
 """
 
 import ast
-import hashlib
 import json
 import os
 import re
@@ -19,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from uqlib.errors import InputError, RunError, suggest
-from uqlib.files import fingerprint, scratch_folder
+from uqlib.files import file_hash, fingerprint, scratch_folder
 from uqlib.process import run_guarded
 from uqlib.study.tables import read_output
 
@@ -125,8 +124,7 @@ class CommandSimulator:
             if not os.path.isfile(folder / argument):  # noqa: PTH113 (Path's raises on a long text)
                 continue
             if Path(argument).is_absolute():  # it stays where it is, but its content counts
-                with Path(argument).open("rb") as content:
-                    identity[position] = hashlib.file_digest(content, "sha256").hexdigest()
+                identity[position] = file_hash(Path(argument))
             else:
                 named.append(argument)
                 if position == 0 or ".." in Path(argument).parts:

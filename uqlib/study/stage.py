@@ -20,8 +20,10 @@ from uqlib.study.records import Series, Study
 from uqlib.study.report import write_report
 from uqlib.study.results import load_results, read_notes, write_results
 from uqlib.study.runner import Batch, run_batch
-from uqlib.study.settings import NOTEBOOKS, SETTINGS, decisive, resolve
+from uqlib.study.settings import NOTEBOOKS, SETTINGS, convert, decisive, resolve
 from uqlib.study.store import RunStore
+
+_WRITTEN = ("summary.json", "report.html", "sweep.csv", *(f"{name}.nc" for name in NOTEBOOKS))
 
 
 class Stage:
@@ -43,7 +45,7 @@ class Stage:
     def __init__(self, notebook: str, parameters: Mapping[str, Any]) -> None:
         if notebook not in NOTEBOOKS:
             raise InputError(f"There is no notebook '{notebook}'. {suggest(notebook, NOTEBOOKS)}")
-        _refuse_unknown(parameters.get("In", []))
+        foreign = {name: parameters.get(name) for name in _foreign(parameters.get("In", []))}
         given = {name: parameters.get(name) for name in ("quick", "paper", *NOTEBOOKS[notebook])}
         self.notebook = notebook
         self.study = load_study(str(parameters.get("study") or "example"), given.get("timeout"))
@@ -63,6 +65,9 @@ class Stage:
         for source, _ in provenance.SOURCES[notebook]:
             provenance.current_notes(source, self.study, self.out, self._earlier)
         self._basis = provenance.basis(notebook, self.study, self._earlier)
+        _refuse_ignored(foreign, self._earlier)
+        self._path = self.out / f"{notebook}.nc"
+        self._files_before = read_notes(self._path)["files"] if self._path.is_file() else []
 
     def __repr__(self) -> str:
         shown = decisive(self.notebook, vars(self.settings)).items()
@@ -125,8 +130,11 @@ class Stage:
 
     def save(self, **parts: Any) -> None:
         """Write this notebook's results file, which later notebooks `load`."""
-        path = self.out / f"{self.notebook}.nc"
-        outdated = set(read_notes(path)["files"]) - set(self._files) if path.is_file() else set()
+        kept = {name.casefold() for name in self._files}  # as Windows compares them
+        outdated = [name for name in self._files_before if name.casefold() not in kept]
+        for name in outdated:  # the user may have gone on working with a model, so it stays
+            if name.endswith(".inp") and (self.out / name).exists():
+                self.warn("model_outdated", f"{name} is of an event that the study no longer has.")
         is_data = self.notebook == provenance.DATA
         notes = {
             "version": uqlib.__version__,
@@ -138,7 +146,7 @@ class Stage:
             "new_runs": self._new,
             "files": list(dict.fromkeys(self._files)),
         }
-        write_results(path, parts, notes)
+        write_results(self._path, parts, notes)
         for name in outdated:  # figures of series that the study no longer has
             if re.fullmatch(r"figures/[\w-]+\.png", name):
                 (self.out / name).unlink(missing_ok=True)
@@ -157,8 +165,9 @@ def results_folder(study: Study, out: str | Path | None) -> Path:
     folder = Path(str(out) if out else Path("results", study.name)).resolve()
     if folder.is_file():
         raise InputError(f"{folder} is a file, but the results need a folder: choose another.")
+    written = {folder / name for name in _WRITTEN}
     for file in study.files:
-        if file.is_relative_to(folder / "calibrated"):
+        if file in written or file.is_relative_to(folder / "calibrated"):
             raise InputError(
                 f"The study reads {file}, which its results would overwrite."
                 " Choose another results folder with --out."
@@ -170,6 +179,7 @@ def slug(text: str) -> str:
     """`text` as part of a file name. A hash keeps texts apart whose marks were dropped."""
     words = "-".join(re.findall(r"\w+", text))
     plain = len(text) <= 50 and text.replace(", ", "-").replace(" ", "-") == words
+    plain &= not re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", words)  # Windows' devices
     return words if plain else f"{words[:50]}-{fingerprint(text)[:4]}"
 
 
@@ -182,12 +192,29 @@ def assigned_names(source: str) -> list[str]:
     return [n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
 
 
-def _refuse_unknown(cells: list[str]) -> None:
-    """papermill only warns of an unknown parameter, so compare its cell with those before."""
+def _foreign(cells: list[str]) -> set[str]:
+    """The settings of other notebooks that papermill was given. Any other name is refused.
+
+    papermill only warns of an unknown parameter, so its cell is compared with those before.
+    """
+    foreign: set[str] = set()
     known: list[str] = []
     for source in cells:
         names = assigned_names(source)
         if source.startswith("# Parameters\n") and known:
-            for name in set(names) - set(known) - set(SETTINGS):
+            foreign = set(names) - set(known)
+            for name in foreign - set(SETTINGS):
                 raise InputError(f"There is no parameter '{name}'. {suggest(name, known)}")
         known += names
+    return foreign
+
+
+def _refuse_ignored(foreign: dict[str, Any], earlier: Mapping[str, provenance.Notes]) -> None:
+    """All notebooks may be given the same parameters, but a later one cannot change an earlier."""
+    for notebook, notes in earlier.items():
+        for name, used in notes["settings"].items():
+            if foreign.get(name) is not None and convert(name, foreign[name], notebook) != used:
+                raise InputError(
+                    f"'{name}' is a parameter of {notebook}, whose results are for {name} = {used}."
+                    f" Run {notebook}.ipynb with {name} = {foreign[name]} first."
+                )

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from uqlib.errors import InputError
-from uqlib.files import fingerprint
+from uqlib.files import file_hash, fingerprint
 from uqlib.study import units
 from uqlib.study.entries import Entries
 from uqlib.study.parameters import read_parameters
@@ -76,7 +76,7 @@ def _gauge(name: str, entries: Entries, is_swmm: bool) -> Gauge:
     entries.only(("name", "quantity", *_ERROR_KEYS, *(("link", "node") if is_swmm else ("unit",))))
     if name.startswith("~") or "/" in name:
         raise entries.error("a gauge's name cannot start with ~ or hold a /; rename it.")
-    errors = {}
+    errors: dict[str, Any] = {}
     for key in entries.data.keys() & _ERROR_KEYS:
         ranged = key in ("sigma", "tau") and isinstance(entries.data[key], list)
         errors[key] = entries.range(key) if ranged else entries.get(key, float)
@@ -122,7 +122,7 @@ def _other(owner: Entries, study: Study, event: str, timeout: float) -> Any:
     entries.only(("function", "command", "table", "files", "templates", "output"))
     if len(entries.data.keys() & {"function", "command", "table"}) != 1:
         raise entries.error("give exactly one of 'function', 'command' and 'table'.")
-    files = [entries.path(name) for name in entries.get("files", list, [])]
+    files = [entries.path(name, or_folder=True) for name in entries.get("files", list, [])]
     names = list(study.arguments(event, pd.DataFrame(columns=list(study.parameters))))
     with entries.blamed():
         if "table" in entries.data:
@@ -187,14 +187,15 @@ def _measured(entries: Entries, target: str, *, strict: bool) -> Measured:
     def read() -> pd.Series:
         with entries.blamed():
             values = read_series(path, **options)
-            source = unit or (units.unit_in(values.name) if strict else target)
+            convertible = units.unit_in(f"[{target}]")
+            source = unit or (units.unit_in(values.name) if strict or convertible else None)
             if strict and not source:
                 raise InputError(f'{path.name} names no unit; add one, such as unit = "{target}".')
-            return units.convert(values, source, target, area=area) if target else values
+            return units.convert(values, source or target, target, area=area) if target else values
 
     return Measured(
         path.name,
-        fingerprint(path.read_bytes(), entries.data),
+        fingerprint(file_hash(path), entries.data),
         read,
         entries.data.get("clock_offset"),
         tuple((entries.moment(a, "exclude"), entries.moment(b, "exclude")) for a, b in periods),

@@ -42,6 +42,15 @@ class Reference(NamedTuple):
     source: Path | None  # None for a hot start that was not found
 
 
+def _content(path: Path, what: str) -> bytes:
+    try:
+        if path.stat().st_size > 10**9:
+            raise InputError(f"Cannot read {what} {path}: it is over 1 GB. Cut it to the events.")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {what} {path}: {error.strerror}.") from None
+
+
 class Model:
     """A SWMM model. Use `Model.read` or `Model.from_text`; nothing is ever written to its folder.
 
@@ -84,11 +93,7 @@ class Model:
     def read(cls, path: str | Path) -> "Model":
         """Read an .inp file in any common encoding, and every file that it needs."""
         path = Path(path)
-        try:
-            content = path.read_bytes()
-        except OSError as error:
-            raise InputError(f"Cannot read the model {path}: {error.strerror}.") from None
-        model = cls(content, path.name, path.absolute())
+        model = cls(_content(path, "the model"), path.name, path.absolute())
         for note in model.notes:
             warnings.warn(note, stacklevel=2)
         return model
@@ -251,10 +256,7 @@ class Model:
                     "the model or correct the path, in double quotes if it has spaces."
                 )
             elif source not in self.files:
-                try:
-                    content = source.read_bytes()
-                except OSError as error:
-                    raise InputError(f"Cannot read {source}: {error.strerror}.") from None
+                content = _content(source, "the model's file")
                 self.files[source] = content.decode("latin-1")
                 if role in ("gage", "series", "climate", "INFLOWS"):
                     self.files[source], converted = txt.readable(content)
