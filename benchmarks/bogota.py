@@ -101,7 +101,7 @@ def beside_dream(fit, series, emulator):
             ours,
             f"{PEER}: {runs:,} runs, {state}; split R-hat {table['r_hat'].max():.2f},"
             f" {table['ess_bulk'].min():.0f} effective draws, {error(draws)}",
-            runs / spent,
+            float(runs / spent),
         )
 
 

@@ -43,8 +43,8 @@ def error_priors(gauge: Gauge, series: list[Series], power: float) -> ErrorPrior
     step = min(np.median(np.diff(s.elapsed)) if len(s.time) > 1 else 1.0 for s in series)
     memory = float(max(100 * step, *(np.ptp(s.elapsed) / 6 for s in series)))
     # Dry spells, where model and gauge both give exactly 0, would drive sigma to 0 without a floor.
-    chosen = {"sigma": (spread / 1000, 2 * spread), "tau": (0.0, memory)} | gauge.errors
-    chosen["discrepancy"] = (0.0, 2 * spread)
+    chosen: dict[str, Any] = {"sigma": (spread / 1000, 2 * spread), "tau": (0.0, memory)}
+    chosen |= {"discrepancy": (0.0, 2 * spread)} | gauge.errors
     if "offset" not in chosen:
         least = float(np.abs(observed).mean() or spread) / 10
         offsets = least * 2.0 ** np.arange(np.log2(max(observed.max() / least, 2)))
@@ -146,7 +146,7 @@ class Calibration:
         """What to save, so that a later notebook can `load` this calibration."""
         errors = {gauge: (type(e).__name__, _options(e)) for gauge, e in self.errors.items()}
         priors = {name: _to_json(prior) for name, prior in self.priors.items()}
-        setup = {"errors": errors, "priors": priors, "near": self.near}
+        setup: dict[str, Any] = {"errors": errors, "priors": priors, "near": self.near}
         setup["emulator_error"] = self.emulator_error
         return {"emulators": self.emulators, "points": self.points, "setup": setup}
 
