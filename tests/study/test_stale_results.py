@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 from uqlib import InputError, files
 from uqlib.study import pipeline, provenance
 from uqlib.study.builtin import load_study
 from uqlib.study.design import run_design
-from uqlib.study.results import load_results, read_notes, write_results
+from uqlib.study.results import read_notes, write_results
 from uqlib.study.stage import Stage, results_folder, slug
 
 TABLE = 'simulator.table = "runs.csv"\n[parameters]\ntau = [0, 1]\n'
@@ -119,10 +118,10 @@ def test_too_few_and_too_many_runs_are_refused_in_the_first_notebook(project, tm
     assert len(list(tmp_path.glob("runs/*/*.npz"))) == 1
 
 
-def test_a_slash_in_a_gauges_name_survives_storage(tmp_path):
-    draws = xr.Dataset({"sigma[Q (l/s)]": ("draw", [1.0, 2.0])})
-    write_results(tmp_path / "a.nc", {"posterior": draws}, {"digests": {}})
-    assert load_results(tmp_path / "a.nc")["posterior"].equals(draws)
+def test_a_series_that_could_not_be_stored_is_refused_before_any_run(project):
+    study = project.decay_study(more='measured."Q (l/s)" = "measured.csv"\n')
+    with pytest.raises(InputError, match="rename the simulator's series"):
+        load_study(study)
 
 
 def test_no_file_is_named_after_a_windows_device():

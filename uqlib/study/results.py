@@ -17,7 +17,6 @@ from uqlib.study.records import Series
 FORMAT = 1
 _SERIES_TEXTS = ("event", "gauge", "use", "quantity", "unit", "time_unit", "rain_unit")
 _SERIES_ARRAYS = ("observed", "as_given", "rain")
-_SLASH = "\N{DIVISION SLASH}"  # for the / that NetCDF forbids in a name such as "sigma[Q (l/s)]"
 
 
 def write_results(path: Path, parts: dict[str, Any], notes: dict[str, Any]) -> None:
@@ -111,15 +110,11 @@ def _scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else str(value)
 
 
-def _respelled(data: Any, old: str, new: str) -> Any:
-    return data.rename_vars({name: name.replace(old, new) for name in data if old in name})
-
-
 def _encode(part: Any) -> Any:
     import xarray as xr
 
     if isinstance(part, xr.Dataset):
-        return _respelled(part, "/", _SLASH)
+        return part
     if not isinstance(part, Series):
         from uqlib.emulation.storage import emulator_to_dataset
 
@@ -139,7 +134,7 @@ def _decode(data: Any) -> Any:
 
         return emulator_from_dataset(data)
     if data.attrs.get("holds") != "series":
-        return _respelled(data, _SLASH, "/")
+        return data
     fields: dict[str, Any] = {name: data[name].values for name in _SERIES_ARRAYS}
     fields |= {name: str(data.attrs[name]) for name in _SERIES_TEXTS}
     return Series(

@@ -58,6 +58,9 @@ def read_study(top: Entries, name: str, timeout: float | None = None) -> Study:
         else:
             source = _other(entries if "simulator" in entries.data else top, study, key, timeout)
         study.events[key] = _event(key, entries, source, gauges)
+    measured = {gauge for key in fitted for gauge in study.events[key].measured}
+    if len(measured) > 1 and (odd := sorted(gauge for gauge in measured if "/" in gauge)):
+        raise top.error(f"rename the simulator's series '{odd[0]}': a / cannot name its errors.")
     if is_swmm:
         _check_scales(top, study, scales)
     elif any(event.table for event in study.events.values()):
