@@ -21,7 +21,7 @@ class RunTimeout(RunError):
 
 def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """`value` as an integer, or a refusal that says what it may be. 1e6 is a whole number."""
-    number = float(value) if isinstance(value, Real) and type(value) is not bool else math.nan
+    number = float(value) if type(value) is not bool and isinstance(value, Real) else math.nan
     if not (least <= number <= most and number.is_integer()):
         limit = f"from {least:,} to {most:,}" if most < math.inf else f"of at least {least:,}"
         raise InputError(f"{name} must be a whole number {limit}, not {value!r}.")
