@@ -137,7 +137,7 @@ def test_a_repeat_runs_nothing(done, command):
     ("file", "old", "new", "outdated"),
     [
         ("study.toml", "format = 1", "format = 1  # a comment", ""),
-        ("study.toml", ', prior = "uniform"', "", "05 06"),
+        ("study.toml", ', prior = "uniform"', "", "05 06 07"),
         ("study.toml", "peak_time_error = 10", "nse = 0.9", "07"),
         ("study.toml", "runs = 16", "runs = 16\nmethod = 'lar'", "03"),
         ("study.toml", "[0.5, 1.1]", "[0.5, 1.2]", "01 05 06 07"),

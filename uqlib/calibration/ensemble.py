@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 from uqlib.calibration.diagnostics import as_draws, check_size
 from uqlib.calibration.proposals import Coordinates
 from uqlib.calibration.tempering import temper
-from uqlib.calibration.walking import Walker, whole
-from uqlib.errors import InputError
+from uqlib.calibration.walking import Walker
+from uqlib.errors import InputError, whole
 
 
 def sample_emcee(

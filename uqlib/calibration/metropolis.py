@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_limits
 from uqlib.calibration.diagnostics import as_draws, check_size, convergence
 from uqlib.calibration.kernels import LANES
 from uqlib.calibration.tempering import temper
-from uqlib.calibration.walking import Walker, whole
+from uqlib.calibration.walking import Walker
+from uqlib.errors import whole
 
 AUTOMATIC = (20_000, 60_000, 180_000)  # iterations of the attempts that the default makes
 LONGEST_WARMUP = 50_000

@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 from uqlib.calibration.diagnostics import as_draws
 from uqlib.calibration.kernels import IDENTITY, LANES
 from uqlib.calibration.proposals import JUMP_PERIOD, Coordinates
-from uqlib.calibration.walking import Walk, Walker, whole
-from uqlib.errors import InputError
+from uqlib.calibration.walking import Walk, Walker
+from uqlib.errors import InputError, whole
 
 REPLICATES = 8
 MOST_STAGES = 1000

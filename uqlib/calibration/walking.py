@@ -170,12 +170,3 @@ def bounds(posterior: Any) -> np.ndarray:
     priors = priors if isinstance(priors, dict) else {}
     known = {name: prior.support() for name, prior in priors.items() if hasattr(prior, "support")}
     return np.array([known.get(name, (-np.inf, np.inf)) for name in posterior.names], float).T
-
-
-def whole(name: str, value: Any, least: int, most: float = np.inf) -> int:
-    """A setting as an integer, or a refusal that says what it may be."""
-    number = float(value) if isinstance(value, int | float | np.number) else np.nan
-    if not (least <= number <= most and number.is_integer()):
-        limit = f"from {least:,} to {most:,}" if most < np.inf else f"of at least {least:,}"
-        raise InputError(f"`{name}` must be a whole number {limit}, not {value!r}.")
-    return int(value)

@@ -56,7 +56,7 @@ def basis(notebook: str, study: Study, earlier: Mapping[str, Notes]) -> str:
             read.append((event.name, event.use, event.score_from, event.end, source, measured))
     if notebook == PCE and any(event.table for event in study.events.values()):
         read += [(p.low, p.high) for p in parameters]  # a table's runs stay when a range moves
-    if notebook in (INDEPENDENT, DISCREPANCY):
+    if notebook in (INDEPENDENT, DISCREPANCY, PREDICTIONS):
         read += [(p.prior.dist.name, p.prior.args, p.prior.kwds) for p in parameters]
         read += [g.errors for g in gauges]
     if notebook == PREDICTIONS:

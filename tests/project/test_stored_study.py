@@ -1,0 +1,55 @@
+"""What a release stored must open in every later one. The fixtures are never made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import uqlib
+from uqlib.study.design import run_design
+from uqlib.study.prediction import Fit
+from uqlib.study.settings import NOTEBOOKS
+from uqlib.study.stage import Stage
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+NAME = "June, outlet"
+
+
+@pytest.fixture(params=["stored-0.1.0"])
+def place(request, tmp_path):
+    """The parameters that point a notebook to a copy of the stored study."""
+    folder = shutil.copytree(FIXTURES / request.param, tmp_path / "moved")
+    return {"study": folder / "study.toml", "out": folder / "results"}
+
+
+def test_every_results_file_opens_whole(place):
+    stored = {name[:2]: uqlib.load_results(place["out"] / f"{name}.nc") for name in NOTEBOOKS}
+    series, emulator = stored["01"]["series"][NAME], stored["03"]["emulators"][NAME]
+    assert series.y.shape == (8, 36) and series.unit == "l/s" and series.synthetic
+    assert np.abs(emulator.predict(series.x) - series.y).max() < 0.02 * series.y.max()
+    np.testing.assert_allclose(stored["02"]["components"][NAME]["mean"], series.y.mean(axis=0))
+    np.testing.assert_allclose(
+        uqlib.sobol_indices(emulator)["generalized_total_order"],
+        stored["04"]["indices"][NAME]["generalized_total_order"],
+    )
+    for one in (stored["05"], stored["06"]):
+        means = one["posterior"].mean().to_pandas()
+        np.testing.assert_allclose(means, one["table"]["mean"][means.index])
+    (score,) = json.loads((place["out"] / "summary.json").read_text(encoding="utf-8"))["scores"]
+    misfit = stored["07"]["predictions"][NAME]["calibrated"].values - series.observed
+    assert score["nse"] == pytest.approx(1 - np.mean(misfit**2) / series.observed.var())
+
+
+def test_its_results_and_runs_are_still_used(place):
+    import swmm.toolkit
+
+    if swmm.toolkit.__version__ != "0.17.0":
+        pytest.skip("its runs are those of swmm-toolkit 0.17.0, and another engine needs its own")
+    fit = Fit.load(Stage("07_predictions", place), "06_bayes_discrepancy")
+    assert np.isfinite(fit.posterior.log_likelihood(fit.mode)).all()
+    before = set(place["out"].glob("runs/*/*.npz"))
+    series, _ = run_design(Stage("01_data", place))
+    assert set(place["out"].glob("runs/*/*.npz")) == before
+    np.testing.assert_array_equal(series[NAME].y, fit.calibration.series[NAME].y)
