@@ -249,11 +249,11 @@ def test_draws_survive_netcdf(linear_draws, sampler, tmp_path):
 @pytest.mark.parametrize(
     ("sample", "settings", "message"),
     [
-        (sample_metropolis, {"chains": 0}, "`chains` must be"),
+        (sample_metropolis, {"chains": 0}, "chains must be"),
         (sample_metropolis, {"iterations": 10.5}, "whole number"),
         (sample_metropolis, {"iterations": 10**9, "keep": 10**8}, "lower `chains` or `keep`"),
         (sample_emcee, {"walkers": 6}, "from 8 to"),
-        (sample_tempered, {"particles": 10**9}, "`particles` must be"),
+        (sample_tempered, {"particles": 10**9}, "particles must be"),
     ],
 )
 def test_bad_settings_are_refused(linear, sample, settings, message):

@@ -10,7 +10,7 @@ import numpy as np
 from uqlib.calibration.kernels import LANES, walk
 from uqlib.calibration.posterior import Posterior
 from uqlib.calibration.proposals import JUMP_PERIOD, Coordinates, Proposal
-from uqlib.errors import InputError
+from uqlib.errors import InputError, whole
 
 
 class Walk(NamedTuple):
