@@ -1,12 +1,6 @@
 """The measured storms of Bogota: fit against runs spent, bands, and SPOTPY's DREAM beside us."""
 
-import json
-import subprocess
-import sys
-import tempfile
-import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,18 +15,6 @@ from uqlib.study.design import on_times
 
 DREAM_STEPS = 3100
 PEER = "SPOTPY's DREAM"
-
-
-def whole_study():
-    """`uqlib run bogota` from nothing, as a user would run it."""
-    with tempfile.TemporaryDirectory() as out:
-        start, command = time.perf_counter(), ["-m", "uqlib", "run", "bogota", "--out", out]
-        subprocess.run([sys.executable, *command], check=True, capture_output=True)
-        seconds = time.perf_counter() - start
-        summary = json.loads(Path(out, "summary.json").read_text(encoding="utf-8"))
-    fits = (f"{s['use']} {s['nse_before']:.3f} to {s['nse']:.3f}" for s in summary["scores"])
-    spent = f"{summary['engine_runs']['new']} engine runs, {seconds:.0f} s on the clock"
-    return Row("`uqlib run bogota`: NSE before and after", f"{', '.join(fits)}; {spent}")
 
 
 def fit_by_runs(fit, progress, series):
@@ -111,7 +93,6 @@ def measure():
     fitted, unseen = series.values()
     independent, progress = calibrate(stage, series, emulators, "independent")
     return [
-        whole_study(),
         fit_by_runs(independent, progress, [fitted, unseen]),
         band("process", calibrate(stage, series, emulators, "process")[0], unseen),
         band("independent", independent, unseen),

@@ -55,6 +55,12 @@ def measure() -> list[Row]:
             summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
             state = "converged" if all(summary["converged"].values()) else "not converged"
             ours = f"{seconds:.0f} s, {peak:.1f} GB, {summary['engine_runs']['new']} engine runs"
+            if out == "bogota":
+                fits = (
+                    f"{s['nse_before']:.3f} to {s['nse']:.3f} in {s['use']}"
+                    for s in summary["scores"]
+                )
+                state += f"; NSE from {', '.join(fits)}"
             rows.append(Row(f"`{' '.join(['uqlib run', *options])}`{remark}", f"{ours}, {state}"))
     return rows
 

@@ -20,8 +20,8 @@ from studies import STORE, calibrate, emulate, open_stage
 
 from uqlib.calibration import scores
 from uqlib.study.records import Event, Gauge, Measured
-from uqlib.study.runner import run_batch
-from uqlib.study.store import RunStore
+from uqlib.study.runs.runner import run_batch
+from uqlib.study.runs.store import RunStore
 from uqlib.swmm import example
 from uqlib.swmm.simulator import SwmmSimulator
 

@@ -21,7 +21,7 @@ _HOMES = {
     "sample_metropolis": "calibration.metropolis",
     "sample_emcee": "calibration.ensemble",
     "sample_tempered": "calibration.tempering",
-    "read_series": "study.series",
+    "read_series": "study.loggers.series",
     "run_study": "study.pipeline",
     "load_results": "study.results",
 }

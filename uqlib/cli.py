@@ -1,6 +1,7 @@
 """The ``uqlib`` command: arguments in, one call out."""
 
 import argparse
+import errno
 import io
 import sys
 from pathlib import Path
@@ -9,7 +10,15 @@ from typing import Any
 import uqlib
 from uqlib.errors import InputError, RunError
 
-_READING = ("column", "sheet", "start", "step", "time", "decimal", "dayfirst")
+_READING = {
+    "column": "of the flow, by name or by position from 0",
+    "sheet": "of a workbook, likewise",
+    "time": "the column of times, likewise",
+    "start": "the date, for a flow file that has none",
+    "step": "such as 5min, for a flow file without times",
+    "decimal": "a point or a comma, if numbers such as 1,234 leave a doubt",
+    "dayfirst": "true if 01/02/2024 is in February, false if in January",
+}
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -17,15 +26,32 @@ def main(arguments: list[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a console may lack the letters of a name
     options = _parser().parse_args(arguments)
+    if getattr(options, "study", "") is None:
+        options.study = "example"
+        if Path("study.toml").is_file():
+            print("This is the built-in example. For yours, name study.toml.", file=sys.stderr)
     try:
         options.command(options)
     except (InputError, RunError, OSError) as error:
-        print(f"uqlib: error: {error}", file=sys.stderr)
+        print(f"uqlib: error: {_plain(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("\nuqlib: stopped. The same command carries on from here.", file=sys.stderr)
         return 130
     return 0
+
+
+def _plain(error: Exception) -> str:
+    """An error's message; for one of the operating system, with the path and a remedy."""
+    if not isinstance(error, OSError) or not error.filename:
+        return str(error)
+    path = Path(str(error.filename2 or error.filename))
+    if isinstance(error, FileExistsError | NotADirectoryError):
+        for file in filter(Path.is_file, (path, *path.parents)):
+            return f"{file} is a file, where a folder is needed. Choose another place with --out."
+    path = path.parent if path.suffix == ".partial" else path
+    remedy = " Close any program that has it open, or choose another place with --out."
+    return f"{path}: {error.strerror}." + remedy * (error.errno in (errno.EACCES, errno.EROFS))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -38,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
         one.set_defaults(command=command)
         if command is not _init:
             about = "a study file, or example (the default), adliswil or bogota"
-            one.add_argument("study", nargs="?", default="example", metavar="STUDY", help=about)
+            one.add_argument("study", nargs="?", metavar="STUDY", help=about)
         if out:
             one.add_argument("--out", default=default, help=out)
         return one
@@ -51,8 +77,8 @@ def _parser() -> argparse.ArgumentParser:
     place.add_argument("--node", help="or a node, for its total inflow")
     init.add_argument("--unit", help="of the flow, such as l/s, m3/s, cfs or mm/5min")
     init.add_argument("--area", type=float, help="in square metres, for a unit such as mm/5min")
-    for name in _READING:
-        init.add_argument(f"--{name}", help="as in read_series, if the flow file needs it")
+    for name, about in _READING.items():
+        init.add_argument(f"--{name}", help=about)
 
     add(_check, "say in a few runs what would spoil the long one")
     folder = "the results folder; default: results/<the study's name>"
@@ -85,9 +111,12 @@ def _init(options: argparse.Namespace) -> None:
     if "dayfirst" in reading:
         reading["dayfirst"] = {"true": True, "false": False}.get(reading["dayfirst"].lower(), "")
     given = {name: getattr(options, name) for name in ("flow", "link", "node", "unit", "area")}
+    if not options.flow and (idle := [*reading, *filter(given.get, ("unit", "area"))]):
+        raise InputError(f"--{idle[0]} describes a file of measured flow: name it with --flow.")
     for remark in write_study(options.model, Path(options.out), reading=reading, **given):
         print(f"Note: {remark}")
-    print(f"Wrote {options.out}. Look it over; next come `uqlib check` and `uqlib run` with it.")
+    name = f'"{options.out}"' if " " in options.out else options.out
+    print(f"Wrote {name}. Look it over; then `uqlib check {name}` and `uqlib run {name}`.")
 
 
 def _check(options: argparse.Namespace) -> None:

@@ -29,7 +29,7 @@ def imported(path):
 
 @pytest.mark.parametrize("layer", MAY_USE)
 def test_imports_never_point_back_up(layer):
-    names = {name for path in (PACKAGE / layer).glob("*.py") for name in imported(path)}
+    names = {name for path in (PACKAGE / layer).rglob("*.py") for name in imported(path)}
     used = {name.split(".")[1] for name in names if name.startswith("uqlib.")}
     assert layer in used and used <= BASE | MAY_USE[layer] | {layer}
 

@@ -8,8 +8,8 @@ import pandas as pd
 import psutil
 import pytest
 
-from uqlib.study.simulators import FunctionSimulator
-from uqlib.study.store import RunStore
+from uqlib.study.runs.simulators import FunctionSimulator
+from uqlib.study.runs.store import RunStore
 
 
 class InProcess:

@@ -6,6 +6,7 @@ import pytest
 
 from uqlib.study import cautions
 from uqlib.study.design import run_design
+from uqlib.study.report import _verdict
 from uqlib.study.stage import Stage
 
 
@@ -34,6 +35,8 @@ def test_bounds_and_ridges_are_named_and_the_prior_is_not(stage, capsys):
         stage, "any", points.assign(width=1.5 - rng.exponential(0.03, 2000)), priors
     )
     assert "width (upper bound, 1.5)" in capsys.readouterr().out
+    cautions.check_bounds(stage, "any", points.assign(width=[0.51, 1.49] * 1000), priors)
+    assert "width (both bounds" in capsys.readouterr().out
     ridge = points.assign(width=0.8 / points["imperviousness"] + rng.normal(0, 0.01, 2000))
     cautions.check_confounding(stage, ridge, priors)
     assert "imperviousness and width" in capsys.readouterr().out
@@ -42,6 +45,28 @@ def test_bounds_and_ridges_are_named_and_the_prior_is_not(stage, capsys):
 def test_validation_is_compared_with_calibration_at_the_same_gauge(stage, capsys):
     rows = [("a", "q", "calibration", 0.9), ("b", "q", "validation", 0.8)]
     rows += [("c", "q", "validation", 0.4), ("b", "h", "validation", 0.1)]
-    cautions.check_validation(stage, pd.DataFrame(rows, columns=["event", "gauge", "use", "nse"]))
-    (warning,) = capsys.readouterr().out.splitlines()
-    assert "c, q" in warning
+    scorecard = pd.DataFrame(rows, columns=["event", "gauge", "use", "nse"])
+    for before, blame in ((0.6, "do not carry over"), (0.1, "did no harm")):
+        cautions.check_validation(stage, scorecard.assign(nse_before=before))
+        (warning,) = capsys.readouterr().out.splitlines()
+        assert "c, q" in warning and blame in warning
+
+
+def test_the_verdict_tells_of_harm_in_validation_though_every_limit_is_met(stage):
+    row = {"event": "a", "gauge": "q", "use": "validation", "nse": 0.6, "missed": []}
+    for before in (0.9, 0.6, 0.3):
+        summary = {"scores": [row | {"nse_before": before}], "converged": {}}
+        verdict = _verdict(stage.study, summary)
+        assert "meets every limit" in verdict and ("fits worse" in verdict) == (before == 0.9)
+
+
+def test_the_verdict_is_short_and_says_when_calibration_gained_nothing(stage):
+    def verdict(events, before, missed):
+        row = {"gauge": "q", "use": "calibration", "nse": 0.3, "nse_before": before}
+        rows = [row | {"event": event, "missed": missed} for event in events]
+        return _verdict(stage.study, {"scores": rows, "converged": {}})
+
+    assert "hardly improved" in verdict("a", 0.3, ["nse"])
+    assert "hardly improved" not in verdict("a", 0.1, ["nse"]) + verdict("a", 0.3, [])
+    assert "NSE in a (q)" in verdict("a", 0.1, ["nse"])
+    assert "in 3 of 3 series" in verdict("abc", 0.1, ["nse"])

@@ -109,6 +109,8 @@ def test_a_design_storm_brackets_its_calibrated_run(done, plain_run):
     assert rows["outlet", "peak flow [l/s]"]["q50"] == pytest.approx(flow.max(), rel=0.05)
     assert rows["outlet", "volume [m³]"]["q50"] == pytest.approx(flow.sum() * 0.3, rel=0.05)
     assert rows["all nodes", "flooding [m³]"]["q05"] > 0
+    beyond = [w["message"] for w in done.summary["warnings"] if w["code"] == "beyond_calibration"]
+    assert beyond and all(message.startswith("design") for message in beyond)
 
 
 def test_bands_are_never_negative_when_nothing_else_is(done):

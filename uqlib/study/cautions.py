@@ -36,9 +36,13 @@ def check_bounds(stage: Stage, model: str, points: pd.DataFrame, priors: dict[st
     for name, prior in priors.items():
         p = stage.study.parameters[name]
         edge = 0.05 * (p.high - p.low)
-        if np.mean(points[name] < p.low + edge) > max(0.25, 2 * prior.cdf(p.low + edge)):
+        low = np.mean(points[name] < p.low + edge) > max(0.25, 2 * prior.cdf(p.low + edge))
+        high = np.mean(points[name] > p.high - edge) > max(0.25, 2 * prior.sf(p.high - edge))
+        if low and high:
+            pressed.append(f"{name} (both bounds, which may be the emulator's error: raise 'runs')")
+        elif low:
             pressed.append(f"{name} (lower bound, {p.low:g})")
-        if np.mean(points[name] > p.high - edge) > max(0.25, 2 * prior.sf(p.high - edge)):
+        elif high:
             pressed.append(f"{name} (upper bound, {p.high:g})")
     if pressed:
         stage.warn(
@@ -71,9 +75,28 @@ def check_validation(stage: Stage, scorecard: pd.DataFrame) -> None:
     fitted = scorecard[scorecard["use"] == "calibration"].groupby("gauge")["nse"].mean()
     for row in scorecard[scorecard["use"] == "validation"].itertuples():
         if row.nse < fitted.get(row.gauge, np.nan) - 0.2:
+            why = (
+                f"The model as given scores {row.nse_before:.2f}, so calibration did no harm here"
+                if row.nse >= row.nse_before
+                else "The parameters do not carry over to this event"
+            )
             stage.warn(
                 "validation_worse",
                 f"{row.event}, {row.gauge}: the NSE is {row.nse:.2f} in validation, against"
-                f" {fitted[row.gauge]:.2f} in calibration. The parameters do not carry over to this"
-                " event: check its data, and calibrate on more and more varied events.",
+                f" {fitted[row.gauge]:.2f} in calibration. {why}. Check the event's data, and"
+                " calibrate on more and more varied events.",
             )
+
+
+def check_extrapolation(
+    stage: Stage, series: Series, run: np.ndarray, fitted: list[Series]
+) -> None:
+    """Warn if an event that was not fitted goes clearly higher than any fitted measurement."""
+    seen = [np.nanmax(s.observed) for s in fitted if s.gauge == series.gauge]
+    if series.use != "calibration" and seen and run.max() > 1.2 * max(seen) > 0:
+        stage.warn(
+            "beyond_calibration",
+            f"{series.name}: the model peaks at {run.max() / max(seen):.1f} times the highest"
+            " measurement that it was fitted to. Bands are known to be too narrow that far out;"
+            " calibrate on a larger event if you have one.",
+        )

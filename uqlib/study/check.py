@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from typing import Any
@@ -13,9 +14,9 @@ from uqlib.calibration import scores
 from uqlib.errors import InputError, RunError
 from uqlib.study.design import event_series, given_point, load_table, on_times, outputs_of
 from uqlib.study.records import Event, Series, Study
-from uqlib.study.runner import run_batch
+from uqlib.study.runs.runner import run_batch
+from uqlib.study.runs.store import RunStore
 from uqlib.study.settings import resolve
-from uqlib.study.store import RunStore
 from uqlib.swmm.scales import clipped, current_values
 from uqlib.swmm.simulator import SwmmSimulator
 
@@ -87,7 +88,7 @@ def _run_as_given(
         run = simulator.diagnose(point.iloc[0].to_dict())
     except RunError as error:
         raise InputError(f"{failure}: {error}") from None
-    remarks += run.warnings[:8]
+    remarks += _grouped(run.warnings)
     limit = simulator.limits["continuity_limit"]
     for balance in ("runoff", "routing"):
         message = f"the {balance} continuity error is {run.continuity[balance]:.1f}%"
@@ -99,6 +100,17 @@ def _run_as_given(
         if abs(run.continuity[balance]) > 2:
             remarks.append(f"{message}; a shorter time step in the model often cures that.")
     return {name: one.to_frame().T for name, one in run.series.items()}, run.seconds
+
+
+def _grouped(messages: list[str]) -> Iterator[str]:
+    """The engine's warnings, with one line for each kind, and any others as they are."""
+    kinds: dict[str, list[str]] = {}
+    for message in messages:
+        code = re.match(r"WARNING \d+", message)
+        kinds.setdefault(code[0] if code else message, []).append(message)
+    for first, *others in kinds.values():
+        more = f" (and {len(others)} more of this kind)" if others else ""
+        yield re.sub("^WARNING", "SWMM's warning", first) + more
 
 
 def _clipping(study: Study, event: Event) -> Iterator[str]:
@@ -137,21 +149,36 @@ def _probe(
                 yield f"The run with {p.name} = {end:g} fails: {reason}"
         if not (idle := [p for p, unmoved in zip(idle, same, strict=True) if unmoved]):
             return
-    names = ", ".join(p.name for p in idle)
-    yield f"Changing {names} alone changes nothing at the gauges in this event; it can be removed."
+    if any(s.as_given.any() for s in series):  # a dry event has a warning of its own
+        yield (
+            f"Changing {' or '.join(p.name for p in idle)} alone changes nothing at the gauges in"
+            " this event. Add an event in which it acts, such as a larger storm, or remove it."
+        )
+    elif not any(s.is_measured for s in series):
+        yield "The model shows nothing but zeros. Check the rain, the window and the gauge's place."
+
+
+def _is_flat(series: Series) -> bool:
+    return bool(np.nanmin(series.observed) == np.nanmax(series.observed))
 
 
 def _scores(series: Series) -> str:
     text = (
         f"{series.gauge}: {np.isfinite(series.observed).sum()} of {len(series.time)} steps measured"
     )
-    if np.isnan(series.as_given).all():
+    if np.isnan(series.as_given).all() or _is_flat(series):
         return text
     pair = series.observed, series.as_given
     return (
         f"{text}; as given, NSE {scores.nse(*pair):.3f}, KGE {scores.kge(*pair):.3f}, peak"
-        f" {scores.peak_error(*pair):+.0%}, volume {scores.volume_error(*pair):+.0%}"
+        f" {scores.peak_error(*pair):+z.0%}, volume {scores.volume_error(*pair):+z.0%}"
     )
+
+
+def _ends_in_storm(flow: np.ndarray) -> bool:
+    """Whether a flow with a clear peak is still nearer to that than to its usual level."""
+    usual, peak = np.median(flow), flow.max()
+    return bool(peak > 3 * abs(usual) and flow[-1] > (usual + peak) / 2)
 
 
 def _suspicions(series: Series) -> Iterator[str]:
@@ -165,15 +192,36 @@ def _suspicions(series: Series) -> Iterator[str]:
             " under half of the window. Check the dates, or shorten the event."
         )
     sizes = np.abs(series.observed[seen]).mean(), np.abs(model[seen]).mean()
-    if min(sizes) == 0:
-        yield f"{series.gauge}: the {'model' if sizes[0] else 'gauge'} shows nothing but zeros."
+    if max(sizes) == 0:
+        yield (
+            f"{series.gauge}: gauge and model show nothing but zeros, so this event is dry and"
+            " tells nothing. Move score_from and end to a storm."
+        )
+        return
+    if _is_flat(series):
+        yield (
+            f"{series.gauge}: every measurement is {series.observed[first]:g}, so no fit can be"
+            " scored. Check the column, and whether the gauge worked in this window."
+        )
+        return
+    if sizes[1] == 0:
+        yield (
+            f"{series.gauge}: the model shows nothing but zeros. Check the rain, the window and"
+            " the gauge's place."
+        )
         return
     if (ratio := max(sizes) / min(sizes)) > 2.5:
         factor = min(_FACTORS, key=lambda factor: abs(math.log(ratio / factor)))
-        like = f", as between {_FACTORS[factor]}" if abs(math.log(ratio / factor)) < 0.4 else ""
+        near = abs(math.log(ratio / factor)) < 0.4
+        like = f", perhaps as between {_FACTORS[factor]}" if near else ""
         yield (
-            f"{series.gauge}: the measurements are {sizes[0] / sizes[1]:.3g} times the model"
-            f"{like}. Check their unit."
+            f"{series.gauge}: the measurements are {float(f'{sizes[0] / sizes[1]:.3g}'):g} times"
+            f" the model{like}. Check their unit, and the gauge's place."
+        )
+    if series.quantity == "flow" and _ends_in_storm(model):
+        yield (
+            f"{series.gauge}: the window ends during a storm, so a late response can pass for a"
+            " small one. Set end before that storm or after its recession."
         )
     if isinstance(series.time, pd.DatetimeIndex) and seen.sum() > 20:
         step, observed = np.median(np.diff(series.elapsed)), pd.Series(series.observed)
@@ -186,7 +234,8 @@ def _suspicions(series: Series) -> Iterator[str]:
         lag = match.idxmax()
         if abs(lag * step) >= 25 and match[lag] > 0.6 and 1 - match[lag] < 0.6 * (1 - match[0]):
             yield (
-                f"{series.gauge}: the measurements match the model best when moved by"
-                f" {lag * step:+.0f} minutes. If the logger is on another clock (summer time, UTC),"
-                f' add clock_offset = "{round(lag * step / 30) * 30}min" to them.'
+                f"{series.gauge}: the model is about {abs(lag * step):.0f} minutes"
+                f" {'late' if lag > 0 else 'early'}. That may be its own error, for calibration to"
+                " mend. Only if you know that the logger is on another clock (summer time, UTC),"
+                f' add clock_offset = "{round(lag * step / 30) * 30}min" to the measurements.'
             )

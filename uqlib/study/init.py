@@ -12,13 +12,20 @@ import pandas as pd
 
 from uqlib.errors import InputError
 from uqlib.files import write_whole
-from uqlib.study import units
+from uqlib.study.loggers import units
+from uqlib.study.loggers.series import ChoiceError, read_series
 from uqlib.study.records import LIMITS
-from uqlib.study.series import ChoiceError, read_series
 from uqlib.swmm import scales
 from uqlib.swmm.model import Model
 
 _WARM_UP = timedelta(hours=1)
+_LONG = timedelta(days=31)  # a longer period is hardly one event
+_VALIDATION = """
+# [[events]]  # a second storm, which plays no part in the fit
+# name = "second event"
+# use = "validation"
+# model = "other.inp"  # only if it has its own; start, score_from and end are as above
+# measured.outlet = { file = "other.csv", unit = "l/s" }"""
 
 
 def write_study(
@@ -70,7 +77,12 @@ def write_study(
     lines.append(
         f"score_from = {_toml(model.start + (warm_up or timedelta()))}  # after the warm-up"
     )
-    lines += [f"end = {_toml(model.end)}", measured]
+    lines += [f"end = {_toml(model.end)}", measured, _VALIDATION]
+    if (period := model.end - model.start) > _LONG:
+        said.append(
+            f"The event is the model's whole period, {period.days} days. Set start, score_from and"
+            " end to a storm and its warm-up, and keep other storms for validation."
+        )
     lines += ["", "[limits]  # of the scorecard; errors are fractions, peak time is in minutes"]
     lines += [f"{name} = {limit:g}" for name, limit in LIMITS.items()]
     lines += ["", "[settings]  # any notebook parameter", "# runs = 128"]
@@ -87,10 +99,21 @@ def _toml(value: Any) -> str:
 
 
 def _relative(path: Path, study: Path) -> str:
-    try:
-        return Path(os.path.relpath(path.resolve(), study.resolve().parent)).as_posix()
-    except ValueError:  # on another drive
-        return path.resolve().as_posix()
+    """`path` as seen from the study; in full if the two share no folder but the root."""
+    path, folder = path.resolve(), study.resolve().parent
+    if path.parts[:2] != folder.parts[:2] and not path.is_relative_to(folder):
+        return path.as_posix()
+    return Path(os.path.relpath(path, folder)).as_posix()
+
+
+def _upper_end(model: Model, scale: scales.Scale, high: float) -> float:
+    """`high`, lowered until most of the values that can still grow stay within their limit."""
+    count, stuck = len(scales.current_values(model, scale)), scales.clipped(model, scale, 1.001)
+    if stuck == count:
+        return 1.0
+    while high > 1.05 and scales.clipped(model, scale, high) > (count + stuck) / 2:
+        high = round(high - 0.05, 2)
+    return high
 
 
 def _parameters(model: Model) -> list[str]:
@@ -98,9 +121,7 @@ def _parameters(model: Model) -> list[str]:
     lines = []
     for name in acting:
         low, high = scales.NAMED[name].default_range
-        scale = scales.Scale(name)
-        if scales.clipped(model, scale, 1.001) == len(scales.current_values(model, scale)):
-            high = 1.0  # they are all at their legal limit already
+        high = _upper_end(model, scales.Scale(name), high)
         line = f"{name} = {_toml({'range': [low, high]})}"
         if name == "slope" and "width" in acting:
             line = f"# {line}  # acts just as width does: no data can tell the two apart"
@@ -115,6 +136,9 @@ def _parameters(model: Model) -> list[str]:
             "range": ends,
         }
         lines.append(f"{name} = {_toml({key: one for key, one in entry.items() if one})}")
+    if model.rows("LID_USAGE"):
+        entry = {"section": "LID_USAGE", "field": 3, "range": [0.5, 1.0]}
+        lines.append(f"# lid_area = {_toml(entry)}  # if some of the rain may bypass the LID units")
     if all(line.startswith("#") for line in lines):
         raise InputError(
             f"None of the usual parameters acts on {model.name}. Write the study by hand, with"
@@ -167,7 +191,10 @@ def _measurements(
         unit = model.flow_unit
         said.append(f"{path.name} names no unit. The study says {unit}, as the model: check that.")
     flows = units.convert(values, unit, model.flow_unit, area=area)
-    if flows[(flows.index >= model.start) & (flows.index <= model.end)].isna().all():
+    within = flows[(flows.index >= model.start) & (flows.index <= model.end)].dropna()
+    if within.nunique() == 1:
+        said.append(f"{path.name} never changes in the model's period. Is it the right column?")
+    if within.empty:
         said.append(
             f"{path.name} goes from {flows.index.min()} to {flows.index.max()}, and the model from"
             f" {model.start} to {model.end}. The study cannot run until you correct the times."

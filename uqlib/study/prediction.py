@@ -12,14 +12,14 @@ from uqlib.calibration.posterior import Posterior
 from uqlib.emulation.designs import latin_hypercube
 from uqlib.errors import InputError
 from uqlib.files import write_whole
-from uqlib.study import units
 from uqlib.study.design import given_point, on_times
 from uqlib.study.inference import Calibration
+from uqlib.study.loggers import units
 from uqlib.study.provenance import PCE
 from uqlib.study.ranking import ensemble_size
 from uqlib.study.records import Series, copy_name
 from uqlib.study.report import spreadsheet
-from uqlib.study.runner import Batch
+from uqlib.study.runs.runner import Batch
 from uqlib.study.stage import Stage, slug
 from uqlib.swmm.export import export_model
 from uqlib.swmm.simulator import SwmmSimulator
@@ -136,8 +136,9 @@ def best_point(independent: Fit) -> pd.Series:
     """The parameter values to export: the most probable that the engine itself has run.
 
     The candidates are the modes of the posterior with and without emulator error, the refinement's
-    runs and the model as given. They are judged on calibration events alone, with independent
-    errors and no emulator, so that nothing but the parameters can explain the measurements.
+    runs, three further climbs to the mode, and the model as given. They are judged on calibration
+    events alone, with independent errors and no emulator, so that nothing but the parameters can
+    explain the measurements.
     """
     calibration, stage = independent.calibration, independent.calibration.stage
     plain = calibration.posterior(emulator_error=False)
@@ -146,6 +147,8 @@ def best_point(independent: Fit) -> pd.Series:
     points = _completed(stage, points)
     if any(stage.study.events[s.event].table for s in calibration.series.values()):
         return points.iloc[0]
+    for _ in range(3 if len(calibration.points) else 0):
+        points = pd.concat([points, _completed(stage, _next_mode(independent, points))])
     points = pd.concat([points, given_point(stage.study)], ignore_index=True)
     squares: dict[str, np.ndarray] = {}
     counts: dict[str, int] = {}
@@ -164,6 +167,20 @@ def best_point(independent: Fit) -> pd.Series:
         with np.errstate(all="ignore"):
             density = density - count * np.log(sigma) - (np.sqrt(squares[gauge]) / sigma) ** 2 / 2
     return points.iloc[int(np.argmax(np.nan_to_num(density, nan=-np.inf)))]
+
+
+def _next_mode(fit: Fit, points: pd.DataFrame) -> pd.DataFrame:
+    """The mode once the emulators have seen `points`. It lies farther out than any draw."""
+    emulators = {}
+    for name, s in fit.calibration.series.items():
+        batch = fit.calibration.stage.run(s.event, points)
+        emulators[name] = fit.calibration.emulators[name]
+        if batch.ok.any():
+            x = pd.concat([s.x, points.loc[batch.ok, s.x.columns]])
+            y = np.vstack([s.y, on_times(batch.matrix(s.gauge), s.time)])
+            emulators[name] = emulators[name].refit(x, y)
+    plain = fit.calibration.posterior(emulators=emulators, emulator_error=False)
+    return fit.inputs(diagnostics.find_mode(plain, fit.draws)[None])
 
 
 def run_calibrated(stage: Stage, series: Series, best: pd.Series) -> np.ndarray:

@@ -18,6 +18,7 @@ from uqlib.study.provenance import DATA, DISCREPANCY, INDEPENDENT, PCE, PREDICTI
 from uqlib.study.records import Study
 
 FORMAT = 1
+_LEAST_CHANGE = 0.02  # of NSE, to count as better or worse
 _SCORES = {
     "nse": "NSE",
     "kge": "KGE",
@@ -122,11 +123,31 @@ def _verdict(study: Study, summary: dict[str, Any]) -> str:
     ]
     if all(row["nse"] is None and row["peak_error"] is None for row in rows):
         text = "The parameters were estimated from a table of runs; no model was run to score them."
+    elif len(missed) > 2:
+        text = (
+            f"The calibrated model misses the limits in {len(missed)} of {len(rows)} series;"
+            " the scorecard shows where."
+        )
     elif missed:
         text = f"The calibrated model misses the limits on {'; '.join(missed)}."
     else:
         text = "The calibrated model meets every limit."
-    if all(row["use"] == "calibration" for row in rows):
+    fitted = [row for row in rows if row["use"] == "calibration"]
+    scored = [row for row in rows if None not in (row["nse"], row["nse_before"])]
+    gains = [row["nse"] - row["nse_before"] for row in scored if row in fitted]
+    worse = [
+        f"{row['event']} ({row['gauge']}), NSE {row['nse']:.2f} against {row['nse_before']:.2f}"
+        for row in scored
+        if row not in fitted and row["nse"] < row["nse_before"] - _LEAST_CHANGE
+    ]
+    if worse:
+        text += f" In validation it fits worse than the model as given: {'; '.join(worse)}."
+    if gains and max(gains) < _LEAST_CHANGE and any(row["missed"] for row in fitted):
+        text += (
+            " Calibration hardly improved on the model as given: look for a parameter that is"
+            " missing, a range that is too narrow, or an error in the data."
+        )
+    if len(fitted) == len(rows):
         text += " It is not validated: every score is of measurements that it was fitted to."
     if not all(summary["converged"].values()):
         text += " The results are provisional, because the sampling did not converge."

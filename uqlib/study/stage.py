@@ -19,9 +19,9 @@ from uqlib.study.builtin import load_study
 from uqlib.study.records import Series, Study
 from uqlib.study.report import write_report
 from uqlib.study.results import load_results, read_notes, write_results
-from uqlib.study.runner import Batch, run_batch
+from uqlib.study.runs.runner import Batch, run_batch
+from uqlib.study.runs.store import RunStore
 from uqlib.study.settings import NOTEBOOKS, SETTINGS, convert, decisive, resolve
-from uqlib.study.store import RunStore
 
 _WRITTEN = ("summary.json", "report.html", "sweep.csv", *(f"{name}.nc" for name in NOTEBOOKS))
 

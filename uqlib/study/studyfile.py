@@ -10,14 +10,14 @@ import pandas as pd
 
 from uqlib.errors import InputError
 from uqlib.files import file_hash, fingerprint
-from uqlib.study import units
 from uqlib.study.entries import Entries
+from uqlib.study.loggers import units
+from uqlib.study.loggers.series import read_series
 from uqlib.study.parameters import read_parameters
 from uqlib.study.records import LIMITS, Event, Gauge, Measured, Study, Table
-from uqlib.study.series import read_series
+from uqlib.study.runs.simulators import CommandSimulator, FunctionSimulator
+from uqlib.study.runs.tables import read_runs
 from uqlib.study.settings import convert, resolve
-from uqlib.study.simulators import CommandSimulator, FunctionSimulator
-from uqlib.study.tables import read_runs
 from uqlib.swmm import simulator as swmm
 from uqlib.swmm.model import Model
 from uqlib.swmm.scales import Scale, current_values, why_empty

@@ -13,7 +13,7 @@ import pandas as pd
 
 from uqlib.errors import InputError, RunError
 from uqlib.process import Programs
-from uqlib.study.store import Axis, Run
+from uqlib.study.runs.store import Axis, Run
 
 CONNECT_SECONDS = 15.0
 

@@ -1,0 +1,1 @@
+"""Measured series: reading logger exports, converting units, aligning by time."""
