@@ -46,7 +46,7 @@ def test_validation_is_compared_with_calibration_at_the_same_gauge(stage, capsys
     rows = [("a", "q", "calibration", 0.9), ("b", "q", "validation", 0.8)]
     rows += [("c", "q", "validation", 0.4), ("b", "h", "validation", 0.1)]
     scorecard = pd.DataFrame(rows, columns=["event", "gauge", "use", "nse"])
-    for before, blame in ((0.6, "do not carry over"), (0.1, "did no harm")):
+    for before, blame in ((0.6, "do not carry over"), (0.1, "did not lower")):
         cautions.check_validation(stage, scorecard.assign(nse_before=before))
         (warning,) = capsys.readouterr().out.splitlines()
         assert "c, q" in warning and blame in warning

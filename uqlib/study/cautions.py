@@ -76,7 +76,7 @@ def check_validation(stage: Stage, scorecard: pd.DataFrame) -> None:
     for row in scorecard[scorecard["use"] == "validation"].itertuples():
         if row.nse < fitted.get(row.gauge, np.nan) - 0.2:
             why = (
-                f"The model as given scores {row.nse_before:.2f}, so calibration did no harm here"
+                f"The model as given scores {row.nse_before:.2f}, so calibration did not lower it"
                 if row.nse >= row.nse_before
                 else "The parameters do not carry over to this event"
             )
