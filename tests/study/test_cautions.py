@@ -22,6 +22,8 @@ def test_only_data_that_no_run_reaches_is_outside_the_design(stage, capsys):
     for factor, side in ((3, "above"), (0.2, "below")):
         cautions.check_reach(stage, replace(series, observed=factor * series.observed))
         assert f"mostly {side}" in capsys.readouterr().out
+    cautions.check_reach(stage, replace(series, observed=0 * series.observed))
+    assert "every measurement is 0" in capsys.readouterr().out
 
 
 def test_bounds_and_ridges_are_named_and_the_prior_is_not(stage, capsys):

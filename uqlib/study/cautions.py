@@ -16,6 +16,13 @@ def check_reach(stage: Stage, series: Series) -> None:
     if not seen.any():
         return
     observed, low, high = series.observed[seen], series.y.min(0)[seen], series.y.max(0)[seen]
+    if len(observed) > 1 and np.ptp(observed) == 0:
+        stage.warn(
+            "measurements",
+            f"{series.name}: every measurement is {observed[0]:zg}, so no fit can be scored. Check"
+            " the column, whether the gauge worked, and that the window holds a storm.",
+        )
+        return
     # For white noise, the median absolute second difference is 1.65 standard deviations.
     noise = np.median(np.abs(np.diff(observed, 2))) / 1.65 if len(observed) > 10 else 0.0
     margin = 3 * noise + 0.05 * (high.max() - low.min())

@@ -200,7 +200,7 @@ def _suspicions(series: Series) -> Iterator[str]:
         return
     if _is_flat(series):
         yield (
-            f"{series.gauge}: every measurement is {series.observed[first]:g}, so no fit can be"
+            f"{series.gauge}: every measurement is {series.observed[first]:zg}, so no fit can be"
             " scored. Check the column, and whether the gauge worked in this window."
         )
         return
