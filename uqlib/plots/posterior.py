@@ -26,10 +26,10 @@ def refinement(progress: pd.DataFrame, axes: Any = None) -> Any:
     errors = progress.drop(columns="best NSE").clip(1e-12, 1e3)
     axes[0].plot(errors.index, errors.to_numpy(), "o-", label=list(errors))
     axes[0].axhline(0.25, color=RED, ls=":", label="enough")
-    axes[0].set_ylabel("emulator's error at new runs [-]")
+    axes[0].set_ylabel("error at new runs [-]")
     style.logarithmic(axes[0])
     axes[1].plot(progress["best NSE"], "o-", color=BLACK)
-    axes[1].set(ylabel="NSE of the best engine run [-]", xticks=progress.index)
+    axes[1].set(ylabel="NSE of the best run [-]", xticks=progress.index)
     return style.finish(axes, xlabel="engine runs for each event")
 
 

@@ -74,7 +74,8 @@ def finish(axes: Any, series: Series | None = None, xlabel: str = "", ylabel: st
     if ylabel:
         figure.supylabel(ylabel, size="medium")
     if entries:
-        columns = max(1, min(len(entries), 132 // (7 + max(map(len, entries)))))
+        widths = [7 + len(label) for label in entries]  # in letters, with the mark
+        columns = len(entries) if sum(widths) < 125 else max(1, 125 // max(widths))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
     return axes
 
@@ -85,7 +86,7 @@ def time_axis(ax: Any, series: Series) -> str:
         ax.set_xlim(series.time[0], series.time[-1])
     if not isinstance(series.time, pd.DatetimeIndex):
         return f"time [{series.time_unit}]" if series.time_unit else "time"
-    locator = dates.AutoDateLocator(minticks=2, maxticks=4 if ax.get_gridspec().ncols > 2 else 7)
+    locator = dates.AutoDateLocator(minticks=2, maxticks=5 if ax.get_gridspec().ncols > 2 else 7)
     ax.xaxis.set_major_locator(locator)
     formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
     at_zero = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
