@@ -62,6 +62,11 @@ def test_the_verdict_tells_of_harm_in_validation_though_every_limit_is_met(stage
         assert "meets every limit" in verdict and ("fits worse" in verdict) == (before == 0.9)
 
 
+def test_the_verdict_on_a_dry_event_claims_no_calibration(stage):
+    row = {"use": "calibration", "nse": None, "peak_error": None, "missed": []}
+    assert "means nothing" in _verdict(stage.study, {"scores": [row]})
+
+
 def test_the_verdict_is_short_and_says_when_calibration_gained_nothing(stage):
     def verdict(events, before, missed):
         row = {"gauge": "q", "use": "calibration", "nse": 0.3, "nse_before": before}

@@ -122,6 +122,8 @@ def _verdict(study: Study, summary: dict[str, Any]) -> str:
         if row["missed"]
     ]
     if all(row["nse"] is None and row["peak_error"] is None for row in rows):
+        if not any(event.table for event in study.events.values()):
+            return "The measurements never change, so the calibration means nothing."
         text = "The parameters were estimated from a table of runs; no model was run to score them."
     elif len(missed) > 2:
         text = (
