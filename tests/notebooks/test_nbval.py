@@ -1,7 +1,7 @@
 """All seven notebooks on the example, checked by nbval against their stored quick outputs.
 
-Cells that show sampled numbers are tagged to be ignored, since those differ in their last digits
-from one processor to the next; the tests below check them against the truth instead.
+Cells that show sampled or optimized numbers are tagged to be ignored, since their last digits
+differ from one processor to the next; the tests below check them against the truth instead.
 """
 
 import json
@@ -62,6 +62,11 @@ def test_the_discrepancy_model_finds_the_truth_that_independent_errors_miss(fold
     assert two["r_hat"].max() < 1.05 and two["mean"]["b0"] > 0
     (row,) = json.loads((out / "summary.json").read_text(encoding="utf-8"))["scores"]
     assert row["nse_before"] < 0.8 and row["nse"] > 0.99 and 0.85 < row["coverage_90"] < 0.96
+
+
+def test_the_default_emulator_beats_the_papers_on_held_out_runs(folder):
+    row = uqlib.load_results(folder / "results" / "example" / "03_pce.nc")["accuracy"].iloc[0]
+    assert row["rmse"] < row["this study's method"] < row["the paper's method"] < 15
 
 
 def test_the_quick_profile_draws_every_figure(folder):

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from uqlib import InputError
 from uqlib.study import cautions
 from uqlib.study.design import run_design
+from uqlib.study.inference import Calibration
 from uqlib.study.report import _verdict
 from uqlib.study.stage import Stage
 
@@ -77,3 +79,9 @@ def test_the_verdict_is_short_and_says_when_calibration_gained_nothing(stage):
     assert "hardly improved" not in verdict("a", 0.1, ["nse"]) + verdict("a", 0.3, [])
     assert "NSE in a (q)" in verdict("a", 0.1, ["nse"])
     assert "in 3 of 3 series" in verdict("abc", 0.1, ["nse"])
+
+
+def test_runs_that_no_parameter_changes_cannot_be_calibrated(stage):
+    (series,) = run_design(stage)[0].values()
+    with pytest.raises(InputError, match="nothing to calibrate"):
+        Calibration.of(stage, {series.name: replace(series, y=0 * series.y)}, {})

@@ -48,6 +48,12 @@ SECOND_EVENT = '\n[[events]]\nname = "1/7"\nmeasured.outlet = { file = "flow.csv
         ('name = "June"', 'name = "June"\nend = 2020-06-01T02:00:00Z', "without a zone"),
         ("[[events]]", "[settings]\nrusn = 9\n[[events]]", "Did you mean 'runs'"),
         ("[[events]]", "[settings]\nruns = 1e9\n[[events]]", "from 8 to"),
+        (
+            'name = "June"',
+            'name = "June"\nscore_from = 2020-06-02\nend = 2020-06-01T02:00:00',
+            "before end",
+        ),
+        ('"flow.csv"', '"."', "is a folder"),
         ("[[events]]", "[limits]\nnash = 0.5\n[[events]]", "unknown key 'nash'"),
     ],
 )

@@ -116,7 +116,9 @@ class Entries:
         if not isinstance(name, str) or min(name, default="") < " ":
             raise self.error(f"{name!r} is not a path. {_BACKSLASH}")
         path = self.folder / name.replace("\\", "/")
-        if or_folder and path.is_dir():
+        if path.is_dir() and not or_folder:
+            raise self.error(f"{path} is a folder; name a file in it.")
+        if path.is_dir():
             if self.folder.is_relative_to(path.resolve()):  # it would hold the results, too
                 raise self.error(f"'{name}' holds the study itself; list the files in it instead.")
             return path

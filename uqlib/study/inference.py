@@ -10,6 +10,7 @@ from scipy import optimize, stats
 from uqlib.calibration import diagnostics, error_models
 from uqlib.calibration.posterior import Posterior
 from uqlib.calibration.tempering import sample_tempered
+from uqlib.errors import InputError
 from uqlib.study import cautions, ranking, refinement
 from uqlib.study.provenance import PCE
 from uqlib.study.records import Gauge, Series
@@ -117,6 +118,11 @@ class Calibration:
     ) -> "Calibration":
         """As `start`, from series and their emulators that are at hand."""
         series = {k: s for k, s in series.items() if s.use == "calibration" and s.is_measured}
+        if not any(np.ptp(s.y[:, np.isfinite(s.observed)], axis=0).any() for s in series.values()):
+            raise InputError(
+                "No parameter changes the runs where there are measurements, so there is nothing"
+                " to calibrate. Choose an event with rain, or other parameters or gauges."
+            )
         emulators = {name: emulators[name] for name in series}
         used = {name for s in series.values() for name in s.x}
         priors = {p.name: p.prior for p in stage.study.parameters.values() if p.name in used}

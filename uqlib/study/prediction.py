@@ -136,9 +136,9 @@ def best_point(independent: Fit) -> pd.Series:
     """The parameter values to export: the most probable that the engine itself has run.
 
     The candidates are the modes of the posterior with and without emulator error, the refinement's
-    runs, three further climbs to the mode, and the model as given. They are judged on calibration
-    events alone, with independent errors and no emulator, so that nothing but the parameters can
-    explain the measurements.
+    runs, three further climbs to the mode, each series' best run of the design, and the model as
+    given. They are judged on calibration events alone, with independent errors and no emulator, so
+    that nothing but the parameters can explain the measurements.
     """
     calibration, stage = independent.calibration, independent.calibration.stage
     plain = calibration.posterior(emulator_error=False)
@@ -149,7 +149,11 @@ def best_point(independent: Fit) -> pd.Series:
         return points.iloc[0]
     for _ in range(3 if len(calibration.points) else 0):
         points = pd.concat([points, _completed(stage, _next_mode(independent, points))])
-    points = pd.concat([points, given_point(stage.study)], ignore_index=True)
+    closest = [
+        points.iloc[:1].assign(**s.x.iloc[np.nansum((s.y - s.observed) ** 2, axis=1).argmin()])
+        for s in calibration.series.values()
+    ]
+    points = pd.concat([points, *closest, given_point(stage.study)], ignore_index=True)
     squares: dict[str, np.ndarray] = {}
     counts: dict[str, int] = {}
     for s in calibration.series.values():

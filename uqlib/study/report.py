@@ -68,6 +68,8 @@ def write_report(study: Study, out: Path, notes: Mapping[str, Notes], new: int) 
     for row in summary["scores"]:
         row["missed"] = [name for name, limit in study.limits.items() if _misses(row, name, limit)]
     summary["verdict"] = _verdict(study, summary)
+    if any(one.get("quick") for one in notes.values()):
+        summary["verdict"] += " This is a quick look, from few runs."
 
     templates = jinja2.FileSystemLoader(Path(__file__).with_name("data"), encoding="utf-8")
     page = jinja2.Environment(loader=templates, autoescape=True).get_template("report.html")

@@ -141,6 +141,7 @@ class Stage:
             "basis": self._basis,
             "digests": provenance.data_digests(parts["series"]) if is_data else {},
             "settings": decisive(self.notebook, vars(self.settings)),
+            "quick": self.settings.quick,
             "warnings": self._warnings,
             "runs": self._keys,
             "new_runs": self._new,

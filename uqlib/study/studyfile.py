@@ -152,6 +152,8 @@ def _other(owner: Entries, study: Study, event: str, timeout: float) -> Any:
 def _event(name: str, entries: Entries, source: Any, gauges: dict[str, Gauge]) -> Event:
     use = entries.choice("use", USES)
     first, end = (entries.moment(entries.data.get(key), key) for key in ("score_from", "end"))
+    if type(first) is type(end) is datetime and first >= end:
+        raise entries.error(f"score_from, {first}, must come before end, {end}.")
     table = entries.table("measured")
     if gauges:
         table.only(gauges)

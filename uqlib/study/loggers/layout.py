@@ -64,7 +64,10 @@ def find_layout(table: Table, time: str | int | None) -> Layout:
     rows = [(line, cells) for line, cells in table.sample() if any(cells) or not table.separator]
     body = _body(rows)
     if not body or body[0] >= HEAD:
-        raise table.error(f"no rows of numbers begin in the first {HEAD} lines. Export a table.")
+        raise table.error(
+            f"no rows of numbers begin in the first {HEAD} lines. Export a table, and check that"
+            " its values are not all missing."
+        )
     preamble, data = rows[: body[0]], [rows[k] for k in body]
     width = max(len(cells) for _, cells in data)
     sample = [[cells[k] if k < len(cells) else "" for _, cells in data] for k in range(width)]

@@ -91,7 +91,10 @@ def run_batch(
             else local_pool(simulator, workers)
         )
         done = len(tally.runs)
-        with place as pool, tqdm(desc=label, total=len(wanted), initial=done, unit="run") as bar:
+        with (
+            place as pool,
+            tqdm(desc=label, total=len(wanted), initial=done, unit="run", mininterval=1) as bar,
+        ):
 
             def finish(key: str, run: Run) -> None:
                 tally.add(key, store.put(key, run))
