@@ -162,9 +162,14 @@ def _sweep(options: argparse.Namespace) -> None:
     }
     grid = ({"quick": ["true"]} if options.quick else {}) | grid
     table, folder = sweep(options.study, options.out, grid, options.notebooks, options.through)
-    print(table.drop(columns=[*grid, "folder", "error"], errors="ignore").T.to_string())
+    print(
+        table.drop(columns=[*grid, "folder", "error"], errors="ignore").T.to_string(
+            float_format="{:.4g}".format
+        )
+    )
     if table["error"].all():
         raise InputError(f"Every point failed; {folder / 'sweep.csv'} has the reasons.")
+    plots.use_style()
     with replacing(folder / "sweep.png") as scratch:
         plots.sweep(table)[0].figure.savefig(scratch, format="png", dpi=200)
     for label, reason in table["error"][table["error"] != ""].items():

@@ -6,15 +6,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import swmm.toolkit
 
 import uqlib
 from uqlib.study.design import run_design
-from uqlib.study.prediction import Fit
+from uqlib.study.prediction import Fit, best_point
+from uqlib.study.results import read_notes, write_results
 from uqlib.study.settings import NOTEBOOKS
 from uqlib.study.stage import Stage
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 NAME = "June, outlet"
+same_engine = pytest.mark.skipif(
+    swmm.toolkit.__version__ != "0.17.0", reason="the stored runs are those of swmm-toolkit 0.17.0"
+)
 
 
 @pytest.fixture(params=["stored-0.1.0"])
@@ -42,14 +47,20 @@ def test_every_results_file_opens_whole(place):
     assert score["nse"] == pytest.approx(1 - np.mean(misfit**2) / series.observed.var())
 
 
+@same_engine
 def test_its_results_and_runs_are_still_used(place):
-    import swmm.toolkit
-
-    if swmm.toolkit.__version__ != "0.17.0":
-        pytest.skip("its runs are those of swmm-toolkit 0.17.0, and another engine needs its own")
     fit = Fit.load(Stage("07_predictions", place), "06_bayes_discrepancy")
     assert np.isfinite(fit.posterior.log_likelihood(fit.mode)).all()
     before = set(place["out"].glob("runs/*/*.npz"))
     series, _ = run_design(Stage("01_data", place))
     assert set(place["out"].glob("runs/*/*.npz")) == before
     np.testing.assert_array_equal(series[NAME].y, fit.calibration.series[NAME].y)
+
+
+@same_engine
+def test_a_point_is_exported_from_a_calibration_that_was_not_refined(place):
+    path = place["out"] / "05_bayes_independent.nc"
+    stored, notes = uqlib.load_results(path), read_notes(path)
+    write_results(path, stored | {"points": stored["points"].iloc[:0]}, notes)
+    best = best_point(Fit.load(Stage("07_predictions", place), "05_bayes_independent"))
+    assert best["imperviousness"] == pytest.approx(0.8, abs=0.03)

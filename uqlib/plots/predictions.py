@@ -120,4 +120,6 @@ def sweep(table: pd.DataFrame, axes: Any = None) -> Any:
         ax.set(xlabel=kind, ylim=(len(rows) - 0.5, -0.5))
         if kind == "leave-one-out error":
             style.logarithmic(ax, "x")
+        elif kind.startswith(("components", "emulator")):
+            ax.set_xlim(0, 1.1 * ax.get_xlim()[1])
     return style.finish(axes)

@@ -144,7 +144,7 @@ class Calibration:
             {name: _from_json(prior) for name, prior in setup["priors"].items()},
             errors,
             setup["near"],
-            stored["points"],
+            stored["points"].astype(float),  # a table without rows comes back untyped
             setup["emulator_error"],
         )
 
