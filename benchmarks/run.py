@@ -50,10 +50,12 @@ def draw() -> None:
     colors = [style.BLUE if ratio >= 1 else style.RED for ratio in ratios]
     bars = ax.barh(range(len(rows)), [ratio - 1 for ratio in ratios], left=1, color=colors)
     ax.bar_label(bars, [ratio for *_, ratio in rows], padding=3)
-    labels = [f"{textwrap.shorten(work, 72)}\nagainst {peer.strip()}" for work, peer, _ in rows]
+    labels = [textwrap.fill(f"{work}, against {peer.strip()}", 84) for work, peer, _ in rows]
     ax.set_yticks(range(len(rows)), labels, size=6.5)
-    ax.set(xlabel="uqlib's lead over the peer [times]", ylim=(len(rows) - 0.5, -0.5))
+    ax.set(xlabel="uqlib's lead [times]; below 1 it loses", ylim=(len(rows) - 0.5, -0.5))
     style.logarithmic(ax, "x")
+    ax.set_xlim(min(0.1, *ratios), None)
+    ax.axvline(1, color=style.BLACK, linewidth=0.6)
     ax.figure.savefig(DOCS / "performance.png", dpi=150)
 
 
