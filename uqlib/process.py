@@ -45,6 +45,12 @@ class Programs:
             _dismiss(guard)
 
 
+def usable_cores() -> int:
+    """How many cores this process may run on."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
 def run_guarded(command: list[str], folder: "os.PathLike[str]", timeout: float) -> tuple[int, str]:
     """Run `command` in `folder`; return its exit code and the end of what it printed.
 

@@ -1,6 +1,5 @@
 """Move many chains by Metropolis steps: compiled where the posterior allows, else in NumPy."""
 
-import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from uqlib.calibration.kernels import LANES, walk
 from uqlib.calibration.posterior import Posterior
 from uqlib.calibration.proposals import JUMP_PERIOD, Coordinates, Proposal
 from uqlib.errors import InputError, whole
+from uqlib.process import usable_cores
 
 
 class Walk(NamedTuple):
@@ -36,8 +36,7 @@ class Walker:
                     f"Rename the parameter '{name}': stored draws need names that are unique, "
                     "have no '/', and are not 'chain' or 'draw'."
                 )
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.threads = whole("threads", (cores or 1) if threads is None else threads, 1)
+        self.threads = whole("threads", usable_cores() if threads is None else threads, 1)
         self.bounds, self.nans, self.packed = bounds(posterior), 0, None
         blocks: Any = [(list(range(len(self.names))), [])]
         if isinstance(posterior, Posterior):

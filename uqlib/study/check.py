@@ -1,7 +1,6 @@
 """``uqlib check``: a few engine runs that show what would spoil the long one."""
 
 import math
-import os
 import re
 import tempfile
 from collections.abc import Iterator
@@ -12,11 +11,12 @@ import pandas as pd
 
 from uqlib.calibration import scores
 from uqlib.errors import InputError, RunError
+from uqlib.process import usable_cores
 from uqlib.study.design import event_series, given_point, load_table, on_times, outputs_of
 from uqlib.study.records import Event, Series, Study
 from uqlib.study.runs.runner import run_batch
 from uqlib.study.runs.store import RunStore
-from uqlib.study.settings import resolve
+from uqlib.study.settings import SETTINGS, resolve
 from uqlib.swmm.scales import clipped, current_values
 from uqlib.swmm.simulator import SwmmSimulator
 
@@ -37,7 +37,7 @@ _FACTORS = {
 def check_study(study: Study) -> Iterator[str]:
     """Yield findings line by line; raise `InputError` if the study cannot run. Nothing is kept."""
     settings = resolve({}, study.settings, study.defaults)
-    workers = settings["workers"] or os.cpu_count() or 1
+    workers = settings["workers"] or usable_cores()
     total, probed = 0.0, False
     with tempfile.TemporaryDirectory() as folder:
         store = RunStore(folder)
@@ -53,7 +53,8 @@ def check_study(study: Study) -> Iterator[str]:
                 yield f"  one run takes {seconds:.2g} s"
                 series = event_series(study, event, pd.DataFrame(), {}, given, remarks)
                 calibrates = study.has_measurements
-                fitting = (settings["runs"] or 128) + 2 * settings["refine_runs"] * calibrates
+                design = settings["runs"] or SETTINGS["runs"].default
+                fitting = design + 2 * settings["refine_runs"] * calibrates
                 runs_needed = (
                     fitting if event.use == "calibration" else settings["draws"] * calibrates
                 )

@@ -107,8 +107,7 @@ class Pipeline:
                 places = {
                     key: one for key, one in common.items() if one and key in self.takes[name]
                 }
-                _execute(self.templates[name], folder, places | given, recipe)
-                notes[name] = read_notes(folder / f"{name}.nc")
+                notes[name] = _execute(self.templates[name], folder, places | given, recipe)
                 new += notes[name]["new_runs"]
                 print(f"{name}: done in {time.monotonic() - began:.0f} s", file=sys.stderr)
             return write_report(self.study, folder, notes, new)
@@ -235,7 +234,10 @@ def _copy(name: str, source: Path, target: Path) -> None:
             shutil.copyfile(source / file, scratch)
 
 
-def _execute(template: Path, folder: Path, parameters: dict[str, Any], recipe: str) -> None:
+def _execute(
+    template: Path, folder: Path, parameters: dict[str, Any], recipe: str
+) -> provenance.Notes:
+    """Run one notebook, and return the notes of the results that it stored."""
     import nbformat
     import papermill
     from jupyter_client.kernelspec import KernelSpecManager
@@ -284,6 +286,8 @@ def _execute(template: Path, folder: Path, parameters: dict[str, Any], recipe: s
         raise KeyboardInterrupt  # papermill returns quietly from a cell that was cut short
     if not results.is_file():
         raise InputError(f"{template} stored no results: its last cell must call stage.save.")
-    notebook.metadata["uqlib"] = _stamp(recipe, read_notes(results))
+    notes = read_notes(results)
+    notebook.metadata["uqlib"] = _stamp(recipe, notes)
     write_whole(executed, nbformat.writes(notebook))
     failed.unlink()
+    return notes

@@ -1,7 +1,6 @@
 """summary.json for programs and report.html for people, from the notebooks' stored notes."""
 
 import base64
-import hashlib
 import json
 import platform
 from collections.abc import Mapping
@@ -13,7 +12,7 @@ import jinja2
 import pandas as pd
 
 import uqlib
-from uqlib.files import write_whole
+from uqlib.files import file_hash, write_whole
 from uqlib.study.provenance import DATA, DISCREPANCY, INDEPENDENT, PCE, PREDICTIONS, SOBOL, Notes
 from uqlib.study.records import Study
 
@@ -81,10 +80,7 @@ def write_report(study: Study, out: Path, notes: Mapping[str, Notes], new: int) 
         accuracy=table(PCE, "accuracy").to_dict("index"),
         hydrographs=figures(PREDICTIONS, "calibrated") or figures(DATA, "runs"),
         sensitivities=figures(SOBOL, "generalized") + figures(SOBOL, "over_time"),
-        files={
-            "/".join(path.parts[-2:]): hashlib.sha256(path.read_bytes()).hexdigest()[:16]
-            for path in study.files
-        },
+        files={"/".join(path.parts[-2:]): file_hash(path)[:16] for path in study.files},
         versions={"Python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
     )
     write_whole(out / "report.html", html)

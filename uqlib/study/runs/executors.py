@@ -1,6 +1,5 @@
 """Where runs are made: on this machine's cores, or on a Dask cluster."""
 
-import os
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from uqlib.errors import InputError, RunError
-from uqlib.process import Programs
+from uqlib.process import Programs, usable_cores
 from uqlib.study.runs.store import Axis, Run
 
 CONNECT_SECONDS = 15.0
@@ -54,8 +53,7 @@ def _numbers(name: str, series: pd.Series) -> np.ndarray:
 @contextmanager
 def local_pool(simulator: Any, workers: int | None) -> Iterator[Pool]:
     """Threads that each wait on a subprocess, by default one for every core that we may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count, programs = workers or cores or 1, Programs()
+    count, programs = workers or usable_cores(), Programs()
     with ThreadPoolExecutor(count, initializer=programs.adopt_thread) as executor:
         try:
             yield Pool(lambda values: executor.submit(attempt, simulator, values), lambda: count)
