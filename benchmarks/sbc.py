@@ -20,7 +20,9 @@ MODELS = {
     "independent errors": uqlib.IndependentErrors(SCALE),
     "correlated errors and a polynomial": uqlib.CorrelatedErrors(SCALE, TAU, stats.laplace(), 2),
     "a process under Box-Cox": uqlib.ProcessErrors(SCALE, SCALE, TAU, offset=20),
-    "storm effects in three storms": uqlib.StormErrors(SCALE, offset=20),
+    "storm effects in three storms": uqlib.StormErrors(
+        SCALE, delay=stats.laplace(0, 0.3), offset=20
+    ),
 }
 SAMPLERS = {
     "Metropolis": partial(uqlib.sample_metropolis, chains=16, iterations=1000, threads=1),

@@ -13,6 +13,7 @@ BOX, RAIN, SCALE = stats.uniform(0.5, 1), stats.loguniform(0.5, 2), stats.unifor
 SPREAD = stats.uniform(0.1, 1)
 STORMS = {"May up": "May", "May down": "May", "June up": "June", "July up": "July"}
 FACTORS = {"May": "rain[May]", "June": "rain[June]"}  # July's simulator has no rain
+DELAY = stats.laplace(0, 0.5)
 TIMES = np.cumsum(np.random.default_rng(0).exponential(size=60))
 
 
@@ -45,7 +46,7 @@ def slow_likelihood(observed, simulated, sigma, block, power, variance=0.0):
     total, before, last = 0.0, 0.0, -np.inf
     for number in np.unique(numbers[~np.isnan(observed)]):
         inside = (numbers == number) & ~np.isnan(observed)
-        mean, memory = observed[inside].mean(), 0.4 ** (number - last)
+        mean, memory = observed[inside].mean(), 0.6 ** (number - last)
         slope = (1 + max(mean, 0) / 4) ** (power - 1)
         scale = np.sqrt(sigma**2 + variance * slope**2)
         error = (transformed(mean) - transformed(simulated[inside].mean())) / scale
@@ -86,6 +87,40 @@ def test_the_density_is_that_of_the_definition(survey, block, power):
         assert posterior.log_prior(point) == pytest.approx(prior + 2 * np.log(1 / 3))
 
 
+def test_each_storm_has_one_delay_for_all_its_gauges(survey):
+    errors = StormErrors(SCALE, SPREAD, block=4.0, delay=DELAY, offset=4)
+    posterior, _, observed = survey(errors)
+    assert posterior.own_inputs("May") == ["rain[May]", "delay[May]"]
+    theta = posterior.sample_prior(5, 1)
+    theta[0, posterior.names.index("delay[May]")] = -3  # beyond the longest
+
+    def later(run, blocks):
+        return np.interp(TIMES - 4 * blocks, TIMES, run)
+
+    for point in theta:
+        at = dict(zip(posterior.names, point, strict=True))
+        total = 0.0
+        for key, storm in STORMS.items():
+            run, delay = posterior.simulate(point, key)[0], np.clip(at[f"delay[{storm}]"], -1, 1)
+            rest = at[f"sigma[{key.split()[1]}]"], 4.0, 0.5
+            exact = slow_likelihood(observed[key], later(run, delay), *rest)
+            assert posterior.log_density(point, run[None], key) == pytest.approx(exact)
+            nodes = [-0.6, 0, 0.6]  # of the kernel's parabola
+            parabola = np.polyval(np.polyfit(nodes, [later(run, d) for d in nodes], 2), delay)
+            total += slow_likelihood(observed[key], parabola, *rest)
+        assert posterior.log_likelihood(point) == pytest.approx(total, 1e-10)
+
+
+def test_a_fixed_delay_moves_the_draws_and_is_exact_in_the_kernel(survey):
+    errors = StormErrors(1e-9, block=4.0, delay=0.5, power=1, offset=1)
+    drawn = errors.draw(np.eye(10)[[3]], {}, None, np.random.default_rng(0))
+    np.testing.assert_allclose(drawn, np.eye(10)[[5]], atol=1e-6)
+    posterior, *_ = survey(StormErrors(SCALE, block=4.0, delay=0.5, offset=4))
+    theta = posterior.sample_prior(3, 0)
+    plain = sum(posterior.log_density(theta, posterior.simulate(theta, k), k) for k in STORMS)
+    np.testing.assert_allclose(posterior.log_likelihood(theta), plain)
+
+
 def test_the_emulators_error_widens_each_block(exact):
     level = exact(lambda a: np.outer(a, np.full(60, 9.0)), {"a": BOX}, 1)
     observed = np.linspace(5, 15, 60)
@@ -109,7 +144,7 @@ def test_the_factors_are_drawn_from_the_prior_that_is_evaluated(survey):
 
 
 def test_compiled_steps_are_the_plain_ones_and_a_storms_step_evaluates_it_alone(survey):
-    posterior, *_ = survey(StormErrors(SCALE, block=4.0, offset=4))
+    posterior, *_ = survey(StormErrors(SCALE, block=4.0, delay=DELAY, offset=4))
     particles = diagnostics.thin(sample_tempered(posterior, particles=128), 128)
     walks = []
     for compiled in (False, True):
@@ -129,7 +164,7 @@ def test_draws_have_heavy_tails_a_short_memory_and_scatter_within_blocks():
     drawn = errors.draw(np.zeros((20_000, 10)), {}, None, np.random.default_rng(0))
     first, second = drawn[:, :5].mean(axis=1), drawn[:, 5:].mean(axis=1)
     assert np.quantile(first, 0.99) == pytest.approx(2 * stats.t.ppf(0.99, 4), rel=0.05)
-    assert np.polyfit(first, second, 1)[0] == pytest.approx(0.4, abs=0.03)
+    assert np.polyfit(first, second, 1)[0] == pytest.approx(0.6, abs=0.03)
     assert np.std(drawn[:, 0] - drawn[:, 1]) == pytest.approx(0.5 * np.sqrt(2), rel=0.03)
 
 

@@ -11,6 +11,7 @@ from uqlib.calibration.error_models.storms import DEGREES, Blocks, StormErrors
 from uqlib.calibration.term import Term
 
 _PRUNING = 0.1  # of the emulator's mean squared error, that dropping small terms may add
+_NODE = 0.6  # the delay, in blocks and either way, at which the kernel's block means are exact
 
 
 class BlockTerm(Term):
@@ -24,6 +25,7 @@ class BlockTerm(Term):
     blocks : Blocks
     block_expansion : Expansion
         The emulator of the block means, without the terms that are small beside its own error.
+        If the delay is unknown, it gives them at three delays, one after the other.
     measured, variance : (blocks,)
         The measurements' means, and the variance of the emulator's error; both transformed.
     constant : float
@@ -43,8 +45,8 @@ class BlockTerm(Term):
         self.measured = errors.box_cox.forward(means)
         self.block_expansion = replace(
             self.expansion,
-            loadings=blocks.means(self.expansion.loadings),
-            offset=blocks.means(self.expansion.offset),
+            loadings=self._block_means(self.expansion.loadings),
+            offset=self._block_means(self.expansion.offset[None])[0],
         )
         squares = np.zeros(len(means))
         if len(self.residuals):
@@ -55,6 +57,25 @@ class BlockTerm(Term):
         each = stats.t.logpdf(0, DEGREES) + np.log(slope / np.sqrt(1 - blocks.memory**2))
         self.constant = float(each.sum())
 
+    def _block_means(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, times) -> (rows, delays * blocks): at the fixed delay, or at three nodes."""
+        delay = self.errors.parameters["delay"]
+        nodes = [delay.highest] if delay.is_fixed else [-_NODE, 0.0, _NODE]
+        shifted = [self.errors.delayed(rows, {"delay": node}, self.times) for node in nodes]
+        return np.hstack([self.blocks.means(one) for one in shifted])
+
+    def powers_of_delay(self) -> np.ndarray:
+        """What turns 1 and the scores into block means, (powers, blocks, 1 + components).
+
+        Block means change smoothly with the delay, so the kernel takes them as a parabola in it.
+        """
+        shapes = np.c_[self.block_expansion.offset, self.block_expansion.loadings.T]
+        if self.errors.parameters["delay"].is_fixed:
+            return shapes[None]
+        early, on_time, late = np.split(shapes, 3)
+        slope = (late - early) / (2 * _NODE)
+        return np.array([on_time, slope, (late + early - 2 * on_time) / (2 * _NODE**2)])
+
     def discrepancy(self, simulated: np.ndarray, values: Values) -> np.ndarray:
         """Measured less simulated block means, at each step of the block; 0 in the gaps."""
         found = np.zeros_like(simulated)
@@ -63,6 +84,7 @@ class BlockTerm(Term):
 
     def innovations(self, simulated: np.ndarray, values: Values) -> np.ndarray:
         """One for each block, at its first measurement, as the normal score of its Student's t."""
+        simulated = self.errors.delayed(simulated, values, self.times)
         errors = self.errors.block_errors(self.blocks, self.observed, simulated)
         scale = np.sqrt(values["sigma"][:, None] ** 2 + self.variance)
         shocks = self.blocks.innovations(errors / scale)

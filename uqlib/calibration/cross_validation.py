@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,9 @@ class CrossValidation:
     problem
     draws
         From the problem's whole posterior.
+    progress : callable, optional
+    folds : int, optional
+        The most refits to make. Where there are more storms, several are left out at a time.
 
     Attributes
     ----------
@@ -45,14 +48,21 @@ class CrossValidation:
         Draws, (points, names), from the posterior of the other storms. Empty if there is only one.
     """
 
-    def __init__(self, problem: Problem, draws: Any, progress: Progress | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        draws: Any,
+        progress: Progress | None = None,
+        folds: int | None = None,
+    ) -> None:
         self.problem = problem
         self.posterior = problem.posterior()
         count = particles_for(self.posterior, problem.particles // 8)
         self._whole = diagnostics.thin(diagnostics.as_dataset(draws)[self.posterior.names], count)
         self.without: dict[str, np.ndarray] = {}
         if len(problem.events) > 1:
-            for storm, theta in without_each_storm(self.posterior, self._whole, problem.seed):
+            refits = without_each_storm(self.posterior, self._whole, problem.seed, folds)
+            for storm, theta in refits:
                 self.without[storm] = theta
                 if progress:
                     progress(len(self.without), len(problem.events))
@@ -181,7 +191,7 @@ def particles_for(posterior: Posterior, wanted: int) -> int:
 
 
 def without_each_storm(
-    posterior: Posterior, theta: np.ndarray, seed: int
+    posterior: Posterior, theta: np.ndarray, seed: int, folds: int | None = None
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Each storm, with draws from the posterior that the other storms alone would give.
 
@@ -189,18 +199,29 @@ def without_each_storm(
     That is much quicker than starting from the prior, since one storm seldom moves it far.
     """
     rng = np.random.default_rng(seed)
-    for storm in dict.fromkeys(posterior.storms.values()):
-        walker = Walker(posterior.without(storm))
-        own = [posterior.names.index(name) for name in posterior.own_inputs(storm)]
-        shared = np.delete(np.arange(theta.shape[1]), own)
-        moved = theta
-        with threadpool_limits(1):
-            for done in range(_MOST_ROUNDS):
-                before = posterior.in_new_storm(moved, storm, rng)
-                moved = move(walker, before, 1.0, rng).theta[0]
-                if done and _has_settled(before[:, shared], moved[:, shared]):
-                    break
-        yield storm, moved
+    storms = list(dict.fromkeys(posterior.storms.values()))
+    folds = min(folds or len(storms), len(storms))
+    for fold in range(folds):
+        left_out = storms[fold::folds]
+        moved = _settle(posterior, left_out, theta, rng)
+        yield from ((storm, moved) for storm in left_out)
+
+
+def _settle(
+    posterior: Posterior, left_out: list[str], theta: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    walker = Walker(reduce(Posterior.without, left_out, posterior))
+    own = {name for storm in left_out for name in posterior.own_inputs(storm)}
+    shared = [name not in own for name in posterior.names]
+    with threadpool_limits(1):
+        for done in range(_MOST_ROUNDS):
+            before = theta
+            for storm in left_out:
+                before = posterior.in_new_storm(before, storm, rng)
+            theta = move(walker, before, 1.0, rng).theta[0]
+            if done and _has_settled(before[:, shared], theta[:, shared]):
+                break
+    return theta
 
 
 def _has_settled(before: np.ndarray, after: np.ndarray) -> bool:

@@ -100,7 +100,7 @@ class Posterior:
 
         self.error_parameters: dict[str, tuple[ErrorParameter, str]] = {}
         self._labels: dict[str, dict[str, str | float]] = {key: {} for key in emulators}
-        for scope in ("study", "gauge", "storm"):
+        for scope in ("study", "gauge", "storm", "event"):
             self._declare(scope)
         self.effects: dict[str, StormEffect] = {}
         if has_effects:
@@ -138,7 +138,12 @@ class Posterior:
         There each series finds, by a parameter's plain name, its full name or its fixed value.
         """
         series = {key: key for key in self._terms}
-        owners = {"study": dict.fromkeys(series, ""), "gauge": self._groups, "storm": series}[scope]
+        owners = {
+            "study": dict.fromkeys(series, ""),
+            "gauge": self._groups,
+            "storm": series,
+            "event": self.storms,
+        }[scope]
         several = len(set(owners.values())) > 1
         for key, term in self._terms.items():
             for name, parameter in term.errors.parameters.items():
@@ -197,24 +202,25 @@ class Posterior:
         """The parameters that Metropolis updates together.
 
         The inputs come first, and what belongs to single storms follows them: polynomials, or
-        factors. Then comes each group's error model, the storms' spread, and each storm's factor
-        alone. As in the paper, a lone sigma goes with the inputs.
+        factors and delays. Then comes each group's error model, the storms' spread, and each
+        storm's factor and delay. As in the paper, a lone sigma goes with the inputs.
         """
         place = self.names.index
         if len(self.error_parameters) <= 1 and not self.effects:
             return [Block(list(range(len(self.names))), [])]
         factors = self.factor_names
         inputs = [place(name) for name in self.input_names if name not in factors]
-        of_storms = [place(name) for name in factors]
+        by_storm = {storm: self._of_storm(storm) for storm in self.storms.values()}
+        of_storms = [place(name) for name in self.storm_names]
         by_owner: dict[str | None, list[int]] = {group: [] for group in self._groups.values()}
         for name, (parameter, series) in self.error_parameters.items():
-            if name in factors:
+            if name in self.storm_names:
                 continue
             owner = None if parameter.scope == "study" else self._groups[series]
             by_owner.setdefault(owner, []).append(place(name))
             if parameter.scope == "storm":
                 of_storms.append(place(name))
-        others = [*by_owner.values(), *([place(name)] for name in factors)]
+        others = [*by_owner.values(), *(list(map(place, own)) for own in by_storm.values())]
         blocks = [Block(inputs, of_storms), *(Block(own, []) for own in others)]
         return [block for block in blocks if block.leaders]
 
@@ -283,14 +289,26 @@ class Posterior:
         return theta
 
     def own_inputs(self, storm: str) -> list[str]:
-        """The inputs that no other storm's emulator has, and the storm's factor if there is one."""
+        """The inputs that no other storm's emulator has, and the storm's factor and delay."""
         used: dict[bool, set[str]] = {True: set(), False: set()}
         for key, term in self._terms.items():
             used[self.storms[key] == storm].update(term.expansion.basis.names)
         own = used[True] - used[False] if used[False] else set()
-        if storm in self.effects:
-            own.add(self.effects[storm].name)
+        own.update(self._of_storm(storm))
         return [name for name in self.names if name in own]
+
+    def _of_storm(self, storm: str) -> list[str]:
+        """A storm's factor, and the error parameters that all its gauges share, such as a delay."""
+        names = [self.effects[storm].name] if self.effects else []
+        for name, (parameter, series) in self.error_parameters.items():
+            if parameter.scope == "event" and self.storms[series] == storm:
+                names.append(name)
+        return names
+
+    @cached_property
+    def storm_names(self) -> list[str]:
+        """The names that belong to one storm and all its gauges: factors and delays."""
+        return [name for one in dict.fromkeys(self.storms.values()) for name in self._of_storm(one)]
 
     def in_new_storm(
         self, theta: Any, storm: str, rng: np.random.Generator, widening: float = 1.0
@@ -326,6 +344,11 @@ class Posterior:
         """Each storm's factor under `StormErrors`, (points, storms)."""
         columns = [self.names.index(name) for name in self.factor_names]
         return pd.DataFrame(self._points(theta)[:, columns], columns=list(self.effects))
+
+    def delays(self, theta: Any) -> pd.DataFrame:
+        """Each storm's delay under `StormErrors`, in blocks, (points, storms)."""
+        series = {storm: key for key, storm in self.storms.items()}
+        return pd.DataFrame({k: self.error_values(theta, s)["delay"] for k, s in series.items()})
 
     def fresh_factors(self, theta: Any, widening: float = 1.0, seed: Any = 0) -> np.ndarray:
         """The factor of a storm to come at each point, from the learned spread times `widening`."""

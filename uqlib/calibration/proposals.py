@@ -9,7 +9,7 @@ from scipy import special
 from uqlib.calibration.compiled import IDENTITY, LOG, LOGIT
 
 ACCEPTANCE = 0.3
-JUMP_PERIOD = 8  # iterations from one jump of all parameters to the next
+JUMP_PERIOD = 8  # the fewest iterations from one jump of all parameters to the next
 
 
 class Block(NamedTuple):
@@ -171,9 +171,12 @@ class Proposal:
     def plan(self, iterations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The block of each step in these iterations, and the last step of each iteration.
 
-        A block that is far smaller than the first mixes faster, and sits out some iterations.
+        A block that is far smaller than the first mixes faster, and sits out some iterations. The
+        more parameters there are, the less often a jump succeeds, and the less often it is tried.
         """
-        periods = np.r_[np.clip(self.sizes[0] // self.sizes, 1, 3), JUMP_PERIOD]
+        ratios = self.sizes[0] // self.sizes
+        periods = np.maximum(np.clip(ratios, 1, 3), ratios // 3)
+        periods = np.r_[periods, max(JUMP_PERIOD, self.sizes[0] // 2)]
         due = iterations[:, None] % periods == 0
         return np.nonzero(due)[1], np.cumsum(due.sum(axis=1)) - 1
 

@@ -12,15 +12,17 @@ from uqlib.calibration.problem import Errors, Problem
 from uqlib.calibration.thinning import thinned
 
 _STRETCHES = 6
+_FOLDS = 5  # refits of a rival. One for each storm would take time as the square of their number.
 _COLUMNS = ["held-out CRPS", "held-out coverage_90", "log evidence", "its standard error"]
 
 
 def rank_by_storms(left_out: CrossValidation, models: dict[str, Errors], most: int) -> pd.DataFrame:
     """A row for each error model, by how it predicts storms that were left out; the best first.
 
-    One of `models` is that of `left_out`. The others share its emulators, and see at most `most`
-    measurements of a series. CRPS is relative to the standard deviation of each gauge's
-    measurements. No band is widened.
+    One of `models` is that of `left_out`. The others share its emulators, see at most `most`
+    measurements of a series, and leave out a fifth of the storms at a time if that is more than
+    one. CRPS is relative to the standard deviation of each gauge's measurements. No band is
+    widened.
     """
     problem = left_out.problem
     fewer = {name: thinned(s, most) for name, s in problem.series.items()}
@@ -33,7 +35,7 @@ def rank_by_storms(left_out: CrossValidation, models: dict[str, Errors], most: i
         validation = left_out
         if errors is not problem.errors:
             rival = replace(problem, errors=errors, series=fewer)
-            validation = CrossValidation(rival, rival.rough_draws(rival.posterior()))
+            validation = CrossValidation(rival, rival.rough_draws(rival.posterior()), folds=_FOLDS)
         table = validation.scores(problem.series)
         rows[label] = {
             "held-out CRPS": (table["crps"] / table["gauge"].map(scales)).mean(),

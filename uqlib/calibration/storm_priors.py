@@ -96,6 +96,8 @@ def _within_blocks(
     """Each measurement's error less that of its block, over sigma: (points, measured steps)."""
     blocks = Blocks.of(series.elapsed, np.isfinite(series.observed), errors.block)
     transform = errors.box_cox.forward
-    misfit = transform(series.observed) - transform(posterior.simulate(theta, series.name))
+    values = posterior.error_values(theta, series.name)
+    simulated = errors.delayed(posterior.simulate(theta, series.name), values, series.elapsed)
+    misfit = transform(series.observed) - transform(simulated)
     within = misfit[:, blocks.steps] - blocks.spread_out(blocks.means(misfit))
-    return within / posterior.error_values(theta, series.name)["sigma"][:, None]
+    return within / values["sigma"][:, None]

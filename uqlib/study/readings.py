@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from uqlib.calibration.best_point import AS_GIVEN
+from uqlib.calibration.compiled import LONGEST_DELAY
+from uqlib.calibration.problem import Problem
 from uqlib.calibration.refinement import ACCURATE, SMALL
 from uqlib.calibration.series import Series
 from uqlib.emulation.components import Components
@@ -167,6 +170,22 @@ def factors(fitted: pd.DataFrame, fresh: np.ndarray) -> str:
     return f"{text} Nine in ten storms to come are expected between {low:.2f} and {high:.2f}."
 
 
+def delays(problem: Problem, fitted: pd.DataFrame) -> str:
+    """`fitted` has draws of each storm's delay, in blocks."""
+    storm = fitted.median().abs().idxmax()
+    low, high = np.quantile(fitted[storm], [0.05, 0.95])
+    if low <= 0 <= high:
+        return "No storm comes clearly earlier or later than the model has it."
+    s = next(s for s in problem.series.values() if s.event == storm)
+    block = problem.errors[s.gauge].block or np.median(np.diff(s.elapsed))
+    delay = np.clip(fitted[storm].median(), -LONGEST_DELAY, LONGEST_DELAY) * block
+    return (
+        f"The storm {storm} is the most out of step: at {s.gauge} it comes about"
+        f" {_amount(float(f'{abs(delay):.2g}'), s.time_unit)} {'later' if delay > 0 else 'earlier'}"
+        " than the model has it. Check the clocks of the meter and the rain gauge."
+    )
+
+
 def left_out(table: pd.DataFrame, widening: float) -> str:
     text = "With a single storm, none can be left out."
     if len(table):
@@ -220,7 +239,7 @@ def discrepancy(series: Series, curve: np.ndarray) -> str:
 
 def candidates(ranked: pd.DataFrame) -> str:
     labels = list(ranked.index.get_level_values("candidate"))
-    if labels[0] == "model as given":
+    if labels[0] == AS_GIVEN:
         return f"None of {len(labels) - 1} candidates beats the model as given, so it is kept."
     return f"Of {len(labels)} candidates, the best is: {labels[0]}."
 

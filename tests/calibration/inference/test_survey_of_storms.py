@@ -14,6 +14,7 @@ from uqlib.calibration.cross_validation import USUAL_WIDENING, CrossValidation
 from uqlib.calibration.ranking import rank_by_storms
 from uqlib.calibration.refinement import refine
 from uqlib.calibration.storm_priors import response_time, storm_priors, with_scatter
+from uqlib.study import readings
 
 TRUTH = {"gain": 0.8, "lag": 3.0}
 RAINS = (1.15, 0.85, 1.05, 0.9, 1.1)
@@ -51,6 +52,32 @@ def test_leaving_a_storm_out_is_fitting_without_it(catchment):
     np.testing.assert_allclose((quick.mean(0) - refitted.mean(0)) / refitted.std(0), 0, atol=0.35)
     np.testing.assert_allclose(quick.std(0) / refitted.std(0), 1, atol=0.3)
     assert validation.pulls()["gain"].idxmax() == "storm 2"
+
+
+def test_in_folds_several_storms_are_left_out_together(catchment):
+    problem = survey(catchment, (1.0, 1.5, 1.05, 1.6))
+    problem.particles = 2048
+    without = CrossValidation(problem, problem.quick_draws(), folds=2).without
+    assert without["storm 1"] is without["storm 3"] and len(without) == 4
+    fewer = replace(problem, series=dict(list(problem.series.items())[::2]))
+    refitted = diagnostics.thin(fewer.quick_draws(), 2048)[:, :2]
+    shift = (without["storm 1"][:, :2].mean(0) - refitted.mean(0)) / refitted.std(0)
+    np.testing.assert_allclose(shift, 0, atol=0.35)
+
+
+def test_a_late_clock_is_told_apart_from_a_slow_catchment(catchment):
+    problem = survey(catchment, (1.0,), spoil=lambda y: np.roll(y, 2))
+    options = problem.errors["flow"].options() | {"block": 3.0}
+    lags = []
+    for delay in (0.0, stats.laplace(0, 0.15)):
+        problem.errors["flow"] = uqlib.StormErrors(**options | {"delay": delay})
+        theta = diagnostics.thin(problem.quick_draws(), 256)
+        lags.append(theta[:, 1].mean())
+    assert lags[0] > 1.1 * TRUTH["lag"]
+    assert lags[1] == pytest.approx(TRUTH["lag"], rel=0.05)
+    delays = problem.posterior().delays(theta)
+    assert delays["storm 0"].mean() == pytest.approx(2 / 3, abs=0.1)
+    assert "min later" in readings.delays(problem, delays)
 
 
 def test_sound_storms_are_predicted_and_none_is_suspect(catchment):

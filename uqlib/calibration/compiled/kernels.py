@@ -23,6 +23,7 @@ from uqlib.calibration.compiled import (
     IDENTITY,
     LEEWAY,
     LOGIT,
+    LONGEST_DELAY,
     SIGNAL,
     SOFTNESS,
 )
@@ -45,6 +46,11 @@ _LOG_2_HEAD = 0.693145751953125  # so short that its whole multiples are exact
 _LOG_2_TAIL = 1.4286068203094173e-06
 _ATANH_SERIES = np.array([1 / k for k in range(21, 0, -2)])  # the highest power first
 _EXPM1_SERIES = np.array([1 / math.factorial(k) for k in range(13, 0, -1)])
+
+
+@inner
+def _clip(x: Lanes, low: float, high: float) -> Lanes:
+    return if_less(x, low, low, if_less(high, x, high, x))
 
 
 @inner
@@ -77,7 +83,7 @@ def _expm1_near_zero(x: Lanes) -> Lanes:
 @inner
 def _exp(x: Lanes) -> Lanes:
     """2**k exp(x - k log 2). The power comes in two halves, so that it may overflow or vanish."""
-    x = if_less(x, -800.0, -800.0, if_less(800.0, x, 800.0, x))
+    x = _clip(x, -800.0, 800.0)
     k = math.floor(x * (1.0 / _LOG_2) + 0.5)
     half = math.floor(0.5 * k)
     rest = x - k * _LOG_2_HEAD - k * _LOG_2_TAIL
@@ -115,7 +121,7 @@ def _dot(a: Array, a_at: int, b: Array, b_at: int, count: int) -> Lanes:
 @inner
 def _on_rain(s: Any, factor: Lanes) -> Lanes:
     """The part of a storm's factor that the emulator knows."""
-    return if_less(factor, s.low, s.low, if_less(s.high, factor, s.high, factor))
+    return _clip(factor, s.low, s.high)
 
 
 @inner
@@ -158,6 +164,19 @@ def _box_cox(y: Lanes, power: float, offset: float) -> Lanes:
 
 
 @inner
+def _block_means(model: Any, s: Any, values: Array, cache: Array, work: Array, free: int) -> None:
+    """From the scores in `work`, at the storm's delay and factor. Rows from `free` on are spare."""
+    _multiply(model.matrices, s.loadings, s.powers * s.count, work, work, free)
+    gain = get(values, s.effect) / _on_rain(s, get(values, s.effect))
+    delay = _clip(get(values, s.delay), -LONGEST_DELAY, LONGEST_DELAY)
+    for t in range(s.count):
+        mean = spread(0.0)
+        for power in range(s.powers - 1, -1, -1):
+            mean = mean * delay + get(work, free + power * s.count + t)
+        put(cache, s.signal + t, gain * mean)
+
+
+@inner
 def _signal(model: Any, s: Any, values: Array, cache: Array, work: Array) -> None:
     """The emulator: its centred component scores (Gram), or else the transformed residuals."""
     row = _terms(model, s, values, work)
@@ -165,12 +184,12 @@ def _signal(model: Any, s: Any, values: Array, cache: Array, work: Array) -> Non
         _multiply(model.matrices, s.coefficients, s.scores, work, cache, s.signal)
         return
     _multiply(model.matrices, s.coefficients, s.scores, work, work, row)
-    _multiply(model.matrices, s.loadings, s.count, work, cache, s.signal)
-    gain = spread(1.0)
     if s.route == BLOCKS:
-        gain = get(values, s.effect) / _on_rain(s, get(values, s.effect))
+        _block_means(model, s, values, cache, work, row + s.scores + 1)
+    else:
+        _multiply(model.matrices, s.loadings, s.count, work, cache, s.signal)
     for t in range(s.count):
-        simulated = _box_cox(gain * get(cache, s.signal + t), s.power, s.offset)
+        simulated = _box_cox(get(cache, s.signal + t), s.power, s.offset)
         put(cache, s.signal + t, model.steps[s.steps + t].observed - simulated)
 
 

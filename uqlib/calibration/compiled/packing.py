@@ -26,8 +26,8 @@ _POLYNOMIAL = _record("input degree logarithmic", "shift stretch centre previous
 # A measurement (Kalman), a distinct gap (Gram), or a block of measurements.
 _STEP = _record("repeats", "gap observed memory variance")
 _SERIES = _record(
-    "route count scores columns directions bias_rows "  # the route, and sizes
-    "white process tau effect "  # rows of the values
+    "route count scores columns directions bias_rows powers "  # the route, and sizes
+    "white process tau effect delay "  # rows of the values
     "polynomials polynomials_end products products_end steps steps_end error "  # rows of the model
     "coefficients loadings bias "  # matrices; the Gram route has its Gram matrices as `loadings`
     "signal factor factor_end",  # rows of the cache
@@ -228,15 +228,17 @@ class Packed:
         s["white"] = self._rows[label["sigma"]]
         s["effect"] = self._rows[effect.name]
         depends[DENSITY, s["white"]] = True
-        depends[SIGNAL, s["effect"]] = True
+        s["delay"] = self._rows[label["delay"]]
+        depends[SIGNAL, [s["effect"], s["delay"]]] = True
         s["low"], s["high"] = effect.low, effect.high
         s["power"], s["offset"] = term.errors.box_cox.power, term.errors.box_cox.offset
         s["count"] = len(term.measured)
         s["constant"] = term.constant
 
         scores = _score_matrix(expansion)
-        loadings = np.c_[expansion.offset, expansion.loadings.T]
-        s["scores"] = len(scores)
+        powers = term.powers_of_delay()
+        loadings = np.vstack(list(powers))
+        s["scores"], s["powers"] = len(scores), len(powers)
         s["coefficients"] = self._matrix(scores, sources)
         s["loadings"] = self._matrix(loadings, nodes + np.arange(len(scores)))
         steps = np.zeros(len(term.measured), _STEP)
@@ -244,7 +246,7 @@ class Packed:
         steps["memory"] = term.blocks.memory
         steps["variance"] = term.variance
         s["steps"], s["steps_end"] = self._steps.add(steps)
-        self._reserve(s, len(steps), 0, nodes + len(scores))
+        self._reserve(s, len(steps), 0, nodes + len(scores) + 1 + len(loadings))
 
     def only(self, terms: Sequence[int]) -> "Packed":
         """The same parameters and priors, with the likelihood of some of the terms alone."""

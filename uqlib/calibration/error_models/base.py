@@ -12,7 +12,7 @@ from uqlib.errors import InputError, suggest
 
 Values = Mapping[str, Any]  # name -> a number, or one number for each point
 UNITS = ("series", "time", "none")
-SCOPES = ("study", "gauge", "storm")
+SCOPES = ("study", "gauge", "storm", "event")
 
 
 @dataclass(frozen=True)
@@ -25,14 +25,14 @@ class ErrorParameter:
         A frozen distribution of ``scipy.stats``, or the number that the parameter is fixed at.
     unit : {"series", "time", "none"}
         Whether it has the unit of the measurements, that of their times, or none.
-    scope : {"gauge", "study", "storm"}
-        Whether each gauge has its own value, all gauges share one, or each gauge has its own in
-        each storm.
+    scope : {"gauge", "study", "storm", "event"}
+        Whether each gauge has its own value, all gauges share one, each gauge has its own in each
+        storm, or all gauges share one in each storm.
     """
 
     prior: Distribution | float
     unit: Literal["series", "time", "none"] = "series"
-    scope: Literal["study", "gauge", "storm"] = "gauge"
+    scope: Literal["study", "gauge", "storm", "event"] = "gauge"
 
     def __post_init__(self) -> None:
         for field, value, choices in (("unit", self.unit, UNITS), ("scope", self.scope, SCOPES)):
@@ -103,7 +103,7 @@ class ErrorModel:
         """The values for a storm that was not fitted: a storm's own ones come from their priors."""
         carried = dict(values)
         for name, parameter in self.parameters.items():
-            if parameter.scope == "storm" and not parameter.is_fixed:
+            if parameter.scope in ("storm", "event") and not parameter.is_fixed:
                 prior: Any = parameter.prior
                 carried[name] = prior.ppf(rng.random(points))
         return carried

@@ -2,10 +2,10 @@
 
 With a Box-Cox transform g, and means over blocks of time::
 
-    g(mean of observed) = g(mean of simulated at the storm's factor) + sigma * e
+    g(mean of observed) = g(mean of simulated at the storm's factor and delay) + sigma * e
     e[block] = MEMORY * e[block before] + sqrt(1 - MEMORY**2) * Student's t
 
-The factor belongs to the storm and not to a gauge, so `Posterior` applies it: see `storm_effects`.
+The factor acts on the simulator's input, so `Posterior` applies it: see `storm_effects`.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from uqlib.calibration.compiled import LONGEST_DELAY
 from uqlib.calibration.error_models.base import (
     ErrorModel,
     ErrorParameter,
@@ -28,7 +29,7 @@ from uqlib.calibration.priors import Distribution
 from uqlib.errors import InputError
 
 DEGREES = 4  # of freedom of every Student's t here; the compiled kernel is written for this number
-MEMORY = 0.4  # the correlation of the errors of neighbouring blocks
+MEMORY = 0.6  # the correlation of the errors of neighbouring blocks
 SPREAD = stats.lognorm(0.6, scale=0.15)  # 95% of it between 0.05 and 0.5
 
 
@@ -77,6 +78,9 @@ class StormErrors(ErrorModel):
     block : float, optional
         The length of a block, in the unit of the times; by default a block is a step. Choose about
         the catchment's response time.
+    delay
+        By how many blocks the measurements come after the simulation; one at most, either way.
+        With a prior, such as ``scipy.stats.laplace(0, 0.15)``, each storm has a delay of its own.
     power, offset : float
         Of the Box-Cox transform, as for `ProcessErrors`.
     scatter, scatter_tau : float
@@ -92,13 +96,18 @@ class StormErrors(ErrorModel):
         spread: Distribution | float = SPREAD,
         *,
         block: float | None = None,
+        delay: Distribution | float = 0.0,
         power: float = 0.5,
         offset: float,
         scatter: float = 0.0,
         scatter_tau: float = 1.0,
         floor: float | None = None,
     ) -> None:
-        super().__init__(sigma=sigma, storm_spread=ErrorParameter(spread, "none", "study"))
+        super().__init__(
+            sigma=sigma,
+            storm_spread=ErrorParameter(spread, "none", "study"),
+            delay=ErrorParameter(delay, "none", "event"),
+        )
         positive: dict[str, Any] = {
             "sigma": self.parameters["sigma"].highest,
             "scatter_tau": scatter_tau,
@@ -121,12 +130,22 @@ class StormErrors(ErrorModel):
             "sigma": self.parameters["sigma"].prior,
             "spread": self.parameters["storm_spread"].prior,
             "block": self.block,
+            "delay": self.parameters["delay"].prior,
             "power": self.box_cox.power,
             "offset": self.box_cox.offset,
             "scatter": self.scatter,
             "scatter_tau": self.scatter_tau,
             "floor": self.floor,
         }
+
+    def delayed(self, simulated: np.ndarray, values: Values, times: np.ndarray) -> np.ndarray:
+        """The runs, (points, times), later by each point's delay. Their ends are held level."""
+        delay = np.clip(self.value("delay", values), -LONGEST_DELAY, LONGEST_DELAY)
+        if not (delay.any() and simulated.size):
+            return simulated
+        clock = times / self.block if self.block else np.arange(len(times))
+        pairs = zip(simulated, np.broadcast_to(delay, len(simulated)), strict=True)
+        return np.array([np.interp(clock - late, clock, run) for run, late in pairs])
 
     def log_density(
         self, observed: Any, simulated: Any, values: Values, times: Any = None
@@ -135,6 +154,7 @@ class StormErrors(ErrorModel):
         observed, simulated, times = check_pair(observed, simulated, times)
         blocks = Blocks.of(times, ~np.isnan(observed), self.block)
         sigma = np.reshape(self.value("sigma", values), (-1, 1))
+        simulated = self.delayed(simulated, values, times)
         with np.errstate(all="ignore"):
             shocks = blocks.innovations(self.block_errors(blocks, observed, simulated) / sigma)
             each = stats.t.logpdf(shocks, DEGREES) - np.log(sigma * np.sqrt(1 - blocks.memory**2))
@@ -160,6 +180,7 @@ class StormErrors(ErrorModel):
         for k, memory in enumerate(blocks.memory[1:], 1):
             errors[k] = memory * errors[k - 1] + np.sqrt(1 - memory**2) * errors[k]
         sigma = np.reshape(self.value("sigma", values), (-1, 1))
+        simulated = self.delayed(simulated, values, times)
         drawn = self.box_cox.forward(simulated) + sigma * blocks.spread_out(errors.T)
         if self.scatter:
             shocks = rng.standard_normal((steps, points))

@@ -18,6 +18,7 @@ def design_storms(fit: "Fit", series: dict[str, Series]) -> pd.DataFrame:
     """Quantiles of peak, volume and flooding in prediction events, from engine runs at draws.
 
     SWMM's are taken at every routing step. Of another simulator only the series' peak is known.
+    A storm's factor on the output, `Fit.gain`, has no place in SWMM's water balance.
     """
     events = fit.calibration.stage.study.events
     predicted = [s for s in series.values() if s.use == "prediction"]
@@ -28,8 +29,9 @@ def design_storms(fit: "Fit", series: dict[str, Series]) -> pd.DataFrame:
         if isinstance(events[s.event].simulator, SwmmSimulator):
             rows |= _of_the_engine(s, batch)
         else:
-            peaks = on_times(batch.matrix(s.gauge), s.time).max(axis=1)
-            rows[s.event, s.gauge, f"peak {s.label}"] = peaks
+            runs = on_times(batch.matrix(s.gauge), s.time)
+            runs = runs * fit.gain(s.event, len(batch.ok))[batch.ok]
+            rows[s.event, s.gauge, f"peak {s.label}"] = runs.max(axis=1)
     return pd.DataFrame(
         [(*key, *quantiles(values)) for key, values in rows.items()],
         columns=["event", "gauge", "quantity", "q05", "q50", "q95"],
