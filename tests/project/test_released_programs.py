@@ -10,6 +10,7 @@ import uqlib
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 PROGRAMS = FIXTURES / "programs-0.1.0"
+PAGES = sorted(FIXTURES.glob("programs-*/manual/*.md"))  # a later one only if its examples differ
 MORE_EVENTS = """
 [[events]]
 name = "again"
@@ -22,7 +23,7 @@ use = "prediction"
 """
 
 
-@pytest.mark.parametrize("page", sorted(PROGRAMS.glob("manual/*.md")), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parts[-3]} {page.name}")
 def test_the_examples_of_the_released_manual_run(page, run_examples):
     assert run_examples(page)
 
@@ -46,3 +47,12 @@ def test_the_released_notebooks_calibrate_a_study(tmp_path):
     assert {row["event"] for row in summary["predictions"]} == {"design"}
     assert "old_notebook" in {notice["code"] for notice in summary["warnings"]}
     assert summary["settings"]["error_model"] == "process"
+
+
+def test_the_notebooks_of_0_2_0_reach_a_decision(tmp_path):
+    for name in ("net.inp", "flow.csv", "july.inp", "july.csv", "study.toml"):
+        shutil.copy(FIXTURES / "stored-0.2.0" / name, tmp_path)
+    notebooks = FIXTURES / "programs-0.2.0" / "notebooks"
+    summary = uqlib.run_study(tmp_path / "study.toml", tmp_path / "out", notebooks=notebooks)
+    assert [row["nse"] > 0.9 for row in summary["scores"]] == [True, True]
+    assert [row["option"] for row in summary["decisions"]["options"]] == ["as is", "narrow pipe"]

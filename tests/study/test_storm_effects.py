@@ -16,7 +16,9 @@ def test_a_faulty_trial_is_named_and_the_unseen_one_predicted(project, tmp_path)
         project.write(f"{name}.csv", "t,y\n" + "".join(f"{t},{y}\n" for t, y in enumerate(values)))
         use = "validation" if name == "unseen" else "calibration"
         more += f'[[events]]\nname = "{name}"\nuse = "{use}"\nmeasured.output = "{name}.csv"\n'
-    study = project.decay_study(more=more + '[settings]\nerror_model = "storms"\n')
+    more += '[[events]]\nname = "design"\nuse = "prediction"\n'
+    more += '[settings]\nerror_model = "storms"\nwalkers = 16\n'  # too few with the storms' delays
+    study = project.decay_study(more=more)
     summary = uqlib.run_study(study, tmp_path / "out", quick=True, runs=16, detail=0)
 
     named = [one["event"] for one in summary["warnings"] if one["code"] == "event_suspect"]
@@ -28,3 +30,5 @@ def test_a_faulty_trial_is_named_and_the_unseen_one_predicted(project, tmp_path)
     assert left_out.pop("faulty") < 0 and min(left_out.values()) > 0.85
     unseen = summary["scores"][-1]
     assert unseen["nse"] > 0.95 and unseen["coverage_90_wet"] == 1
+    (peak,) = summary["predictions"]  # it spans the sound trials, as the parameters alone do not
+    assert peak["q05"] < 12 * 0.8 and peak["q95"] > 12 * 1.25

@@ -10,6 +10,7 @@ from uqlib.calibration.best_point import AS_GIVEN, best_predictor, most_probable
 from uqlib.calibration.prediction import SampledPosterior, ensemble_size
 from uqlib.calibration.scorecard import band, scorecard
 from uqlib.calibration.series import Series
+from uqlib.calibration.storm_effects import StormEffect
 from uqlib.errors import InputError
 from uqlib.notices import Notice
 from uqlib.runs.runner import Batch
@@ -38,12 +39,10 @@ __all__ = [
 
 @dataclass(frozen=True)
 class Fit(SampledPosterior):
-    """What notebook 05 or 06 found."""
+    """What notebook 05 or 06 found. `left_out` has the scores of left-out storms, if any."""
 
     calibration: Calibration
-    left_out: pd.DataFrame = field(
-        default_factory=pd.DataFrame
-    )  # the storms' scores, if it has any
+    left_out: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @classmethod
     def load(cls, stage: Stage, notebook: str) -> Self:
@@ -118,8 +117,8 @@ class Fit(SampledPosterior):
         if event in study.factors:
             own = [p for p in study.parameters.values() if p.name in study.factors.values()]
             ends = (own[0].low, own[0].high) if own else FACTOR_RANGE
-        on_rain = np.clip(fresh, *ends)
-        return on_rain, fresh / on_rain
+        effect = StormEffect(event, *ends)
+        return effect.on_rain(fresh), effect.on_output(fresh)
 
     def engine_draws(self, event: str) -> Batch:
         """Engine runs of an event at posterior draws."""

@@ -65,7 +65,10 @@ def _refuse_emulator(study: Study, settings: Mapping[str, Any]) -> None:
 
 
 def count_unknowns(study: Study, error_model: str, degree: int) -> int:
-    """How many names a posterior will have; or fewer, if a gauge's file misses whole storms."""
+    """How many names a posterior will have, apart from storms' delays.
+
+    It has fewer if a gauge's file misses whole storms.
+    """
     fitted = [e for e in study.events.values() if e.use == "calibration" and e.measured]
     inputs = {name for event in fitted for name in study.inputs(event.name)}
     count = len(inputs & study.parameters.keys())

@@ -6,7 +6,8 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 import pandas as pd
 
-from uqlib.calibration import checks, scores
+from uqlib.calibration import checks
+from uqlib.calibration.scorecard import run_scores
 from uqlib.calibration.series import Series
 from uqlib.measurements.screening import comparison, meters, scale, seasons
 from uqlib.measurements.screening.hydrograph import Finding, Hydrograph
@@ -28,12 +29,7 @@ _MM = {"mm": 1.0, "in": 25.4}
 # These are about a survey as a whole, and would only hide the findings on single storms.
 _OF_SURVEY = ("seasonal_drift", "clock_suspect", "continuity", "continuity_raised")
 _IN_TABLE = {"measurements": "flat_line"}
-_SCORES = {
-    "nse": scores.nse,
-    "kge": scores.kge,
-    "peak_error": scores.peak_error,
-    "volume_error": scores.volume_error,
-}
+_SCORES = ("nse", "kge", "peak_error", "volume_error")
 _COLUMNS = (
     *("event", "gauge", "use", "rain", "intensity", "duration", "runoff_coefficient", "lag"),
     *("gaps", *_SCORES, "flooding_loss", "continuity", "findings"),
@@ -238,7 +234,7 @@ def _row(
 ) -> dict[str, object]:
     hours = _step_in_hours(s)
     raining = np.flatnonzero(storm.rain > 0)
-    can_score = s.varies and np.isfinite(s.as_given).all()
+    scored = run_scores(s, s.as_given) if s.varies and np.isfinite(s.as_given).all() else {}
     codes = [
         _IN_TABLE.get(notice.code, notice.code)
         for gauge, notice in findings
@@ -255,16 +251,8 @@ def _row(
         "runoff_coefficient": storm.runoff_coefficient,
         "lag": storm.lag,
         "gaps": storm.gaps,
-        **dict.fromkeys(_SCORES, np.nan),
-        **(_scores_as_given(s) if can_score else {}),
+        **{name: scored.get(name, np.nan) for name in _SCORES},
         "flooding_loss": model_findings.flooding_loss(run),
         "continuity": model_findings.continuity_error(run),
         "findings": ", ".join(dict.fromkeys(codes)),
     }
-
-
-def _scores_as_given(s: Series) -> dict[str, float]:
-    found = {name: score(s.observed, s.as_given) for name, score in _SCORES.items()}
-    if s.quantity == "depth":
-        del found["volume_error"]
-    return found

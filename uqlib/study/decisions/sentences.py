@@ -7,6 +7,7 @@ import pandas as pd
 
 from uqlib.study.decisions.records import AS_IS
 from uqlib.study.readings import listed
+from uqlib.study.report import table
 
 if TYPE_CHECKING:
     from uqlib.study.prediction import Fit
@@ -21,8 +22,7 @@ _HARMS = {
 
 def number(value: float) -> str:
     """Three digits, at most two of them decimals, and never a power of ten."""
-    rounded = round(float(f"{value:.3g}"), 2)
-    return f"{rounded:z,.0f}" if abs(rounded) >= 100 else f"{rounded:z.3g}"
+    return table.number(round(value, 2))
 
 
 def percent(share: float) -> str:

@@ -50,6 +50,7 @@ def render_page(
     return environment.get_template("report.html").render(
         summary,
         study=study,
+        title=_title(study),
         date=_date(out, notes),
         identity=fingerprint([one["digests"] for one in notes.values()], summary["trust"])[:12],
         for_client=cautions.ranked([one for one in notices if one.code != _IN_SURVEY], "client"),
@@ -73,6 +74,12 @@ def render_page(
         files=_files(study),
         versions={"Python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
     )
+
+
+def _title(study: Study) -> str:
+    """The study's name, or the model's where the file is just the study.toml that `init` wrote."""
+    model = getattr(next(iter(study.events.values())).simulator, "model", None)
+    return Path(model.name).stem if model and study.name == "study" else study.name
 
 
 def _date(out: Path, notes: Mapping[str, Notes]) -> str:
