@@ -168,6 +168,13 @@ def test_emcee_is_seeded_and_takes_a_start(mixed):
         sample_emcee(mixed, start=-start)
 
 
+def test_emcee_started_at_another_samplers_draws_stays_with_them(mixed):
+    draws = sample_tempered(mixed, particles=256)
+    mean, sd = diagnostics.thin(draws, 256).mean(axis=0), diagnostics.thin(draws, 256).std(axis=0)
+    carried_on = diagnostics.thin(sample_emcee(mixed, iterations=10, start=draws), 256)
+    np.testing.assert_allclose((carried_on.mean(axis=0) - mean) / sd, 0, atol=0.5)
+
+
 def test_compiled_steps_are_the_plain_ones(mixed):
     """The plain loop caches nothing, so a stale cache in the kernel would part the chains."""
     particles = diagnostics.thin(sample_tempered(mixed, particles=128), 128)

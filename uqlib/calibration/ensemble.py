@@ -7,6 +7,7 @@ import emcee
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from uqlib.calibration import diagnostics
 from uqlib.calibration.diagnostics import MOST_VALUES, as_draws
 from uqlib.calibration.proposals import Coordinates
 from uqlib.calibration.tempering import temper
@@ -41,7 +42,7 @@ def sample_emcee(
         At least twice the number of parameters. By default 64, or three times that number.
     iterations : int
         For each walker. The first fifth is warm-up.
-    start : (walkers, names), optional
+    start : (walkers, names), or another sampler's draws, optional
         By default the walkers start from tempered draws of their own.
     keep : int
         The most draws to keep of each walker, if memory allows, evenly spaced.
@@ -57,6 +58,8 @@ def sample_emcee(
     rng = np.random.default_rng([whole("seed", seed, 0), 1])
     size = len(walker.names)
     iterations = whole("iterations", iterations, 10)
+    if hasattr(start, "groups"):  # a sampler's draws
+        start = diagnostics.thin(start, count_walkers(walkers, size))
     if walkers is None and start is not None:
         walkers = len(start)
     walkers = count_walkers(walkers, size)
