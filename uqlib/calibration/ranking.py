@@ -1,5 +1,6 @@
 """Which error model to believe: predictions of hidden measurements, and the evidence."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from uqlib.calibration.thinning import thinned
 
 _STRETCHES = 6
 _FOLDS = 5  # refits of a rival. One for each storm would take time as the square of their number.
+_MOST_SERIES = 24  # on which models are ranked: enough to tell them apart
 _COLUMNS = ["held-out CRPS", "held-out coverage_90", "log evidence", "its standard error"]
 
 
@@ -21,10 +23,10 @@ def rank_by_storms(left_out: CrossValidation, models: dict[str, Errors], most: i
 
     One of `models` is that of `left_out`. The others share its emulators, see at most `most`
     measurements of a series, and leave out a fifth of the storms at a time if that is more than
-    one. CRPS is relative to the standard deviation of each gauge's measurements. No band is
-    widened.
+    one. In a large survey all are fitted and scored at some of the gauges alone. CRPS is relative
+    to the standard deviation of each gauge's measurements. No band is widened.
     """
-    problem = left_out.problem
+    problem = _at_some_gauges(left_out.problem)
     fewer = {name: thinned(s, most) for name, s in problem.series.items()}
     observed: dict[str, list[float]] = {}
     for s in problem.series.values():
@@ -34,7 +36,7 @@ def rank_by_storms(left_out: CrossValidation, models: dict[str, Errors], most: i
     for label, errors in models.items():
         validation = left_out
         if errors is not problem.errors:
-            rival = replace(problem, errors=errors, series=fewer)
+            rival = replace(problem, errors={g: errors[g] for g in scales}, series=fewer)
             validation = CrossValidation(rival, rival.rough_draws(rival.posterior()), folds=_FOLDS)
         table = validation.scores(problem.series)
         rows[label] = {
@@ -44,6 +46,20 @@ def rank_by_storms(left_out: CrossValidation, models: dict[str, Errors], most: i
             "held-out median NSE": table["nse"].median(),
         }
     return pd.DataFrame(rows).T.sort_values("held-out CRPS")
+
+
+def _at_some_gauges(problem: Problem) -> Problem:
+    """The problem at the gauges with the most storms: as many as have `_MOST_SERIES`, or one."""
+    counts = pd.Series(Counter(s.gauge for s in problem.series.values()))
+    counts = counts.sort_values(ascending=False, kind="stable")
+    gauges = counts.index[: max(1, np.sum(counts.cumsum() <= _MOST_SERIES))]
+    if len(gauges) == len(counts) or counts.iloc[0] < 2:
+        return problem
+    series = {name: s for name, s in problem.series.items() if s.gauge in gauges}
+    used = {name for s in series.values() for name in s.x}
+    priors = {name: prior for name, prior in problem.priors.items() if name in used}
+    errors = {gauge: problem.errors[gauge] for gauge in gauges}
+    return replace(problem, series=series, priors=priors, errors=errors)
 
 
 def rank(problem: Problem, models: dict[str, Errors]) -> pd.DataFrame:

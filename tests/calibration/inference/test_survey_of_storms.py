@@ -145,6 +145,21 @@ def test_storm_effects_rank_above_independent_errors_where_storms_differ(catchme
     assert table["held-out coverage_90_wet"].idxmax() == table.index[0] == "storms"
 
 
+def test_a_large_survey_is_ranked_as_if_only_some_gauges_had_been_measured(catchment):
+    storms = [catchment.storm(f"storm {k}", onset=3 + k) for k in range(13)]
+    noise = np.random.default_rng(0).normal(size=(13, 48))
+    flows = [storm.series(TRUTH, e) for storm, e in zip(storms, noise, strict=True)]
+    depths = [storm.series(TRUTH, 1 + noise[0], "depth") for storm in storms[1:]]
+    tables = []
+    for series in (depths + flows, flows):
+        problem = catchment.problem(*series)
+        fixed = dict.fromkeys(problem.errors, uqlib.IndependentErrors(5.0))
+        models = {"learned": problem.errors, "too wide": fixed}
+        tables.append(rank_by_storms(left_out(problem), models, 2000))
+    assert list(tables[0].index) == ["learned", "too wide"]
+    pd.testing.assert_frame_equal(*tables, atol=0.02)
+
+
 def test_refinement_also_runs_fresh_factors_and_stops_before_its_budget(catchment):
     problem = survey(catchment, RAINS[:3])
     rounds = refine(problem, catchment.run, catchment.warn, 200)
