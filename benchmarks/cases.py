@@ -70,16 +70,12 @@ def _first_storms(folder, count):
 
 
 def logan(folder):
-    """Without the storms of 12 to 14 September, in which the model's base flow is far too low.
-
-    It gets half the default number of runs, since even so they take half an hour of one core.
-    """
+    """Without the storms of 12 to 14 September, in which the model's base flow is far too low."""
     case = CASES / "logan"
     flow = case / "FlowCal_1800N_2016.csv"
     study = initialised(folder, case / "model.inp", "--flow", flow, "--unit", "cfs")
     spoilt = ("2016-09-12", "2016-09-13", "2016-09-14")
     study["events"] = [event for event in study["events"] if event["name"] not in spoilt]
-    study["settings"] |= {"runs": 64, "refine_runs": 32, "draws": 32}
     return study
 
 

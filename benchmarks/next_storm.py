@@ -2,7 +2,7 @@
 
     python benchmarks/next_storm.py [CASE ...]
 
-Every figure is of validation storms. `cases.py` says how each study is made. All cases take about
+Every figure is of validation storms. `cases.py` says how each study is made. All cases take over
 an hour on two cores, most of it in version 0.1.0 and in Logan's engine runs. Results are kept, so a
 second call repeats only what has changed.
 """
@@ -21,7 +21,7 @@ import uqlib
 from uqlib.calibration import scores
 
 MEASURED = [case for case in MAKERS if case not in ("synthetic", "four_storms", "faulty_fifth")]
-NOT_WITH_0_1_0 = ("logan", "sanitary_sewer", "synthetic")  # each takes it long
+NOT_WITH_0_1_0 = ("logan",)  # whose runs alone would take it most of an hour
 
 
 def results(case, released=False):
@@ -123,8 +123,9 @@ def measure(cases=tuple(MAKERS)):
     if "bogota_nivel_1" in chosen:
         rows.append(built_in())
     if "synthetic" in chosen:
-        above = f"{share(ours.pop('synthetic'), 'above'):.0%}"
-        rows.append(Row("synthetic: in the band, above the fitted storm's peak", above))
+        now, then = (f"{share(one.pop('synthetic'), 'above'):.0%}" for one in (ours, old))
+        work = "synthetic: in the band, above the fitted storm's peak"
+        rows.append(Row(work, now, f"0.1.0: {then}"))
     if old:
         rows += over_all(ours, old)
     if "faulty_fifth" in cases:

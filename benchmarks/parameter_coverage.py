@@ -5,17 +5,13 @@ and is calibrated under uniform priors. The prior's own 90% intervals have a mea
 No factor is fitted to these runs, but the form of the error model was chosen with them in view.
 """
 
-import os
-from pathlib import Path
-
 import numpy as np
-from common import Row
+from common import DATA
 from functions import PAPER_INPUTS
 
 import uqlib
 from uqlib.calibration import diagnostics
 
-DATA = Path(os.environ.get("UQLIB_DATA") or Path(__file__).parents[2] / "shared" / "data")
 FOLDS = 8
 
 
@@ -34,7 +30,7 @@ def measure():
     fold, rng, rows = np.arange(len(x)) % FOLDS, np.random.default_rng(0), []
     emulators = [uqlib.Emulator(PAPER_INPUTS).fit(x[fold != k], y[fold != k]) for k in range(FOLDS)]
     for sigma in (2, 5, 20):
-        measured, figures = y + sigma * rng.standard_normal(y.shape), []
+        measured = y + sigma * rng.standard_normal(y.shape)
         for emulator_error in (True, False):
             found = [
                 intervals(emulators[k], one, sigma, emulator_error)
@@ -42,12 +38,15 @@ def measure():
             ]
             low, high = np.swapaxes(found, 0, 1)
             held = (low <= x) & (x <= high)
-            figures.append(
-                f"{held.mean():.1%} (the worst input {held.mean(axis=0).min():.0%}) "
-                f"at a mean width of {np.mean(high - low):.2f}"
+            rows.append(
+                {
+                    "Noise": f"{sigma} l/s",
+                    "Emulator's error": "counted" if emulator_error else "left out",
+                    "Intervals that hold the truth": f"{held.mean():.1%}",
+                    "The worst input's": f"{held.mean(axis=0).min():.0%}",
+                    "Mean width": f"{np.mean(high - low):.2f}",
+                }
             )
-        work = f"90% parameter intervals that hold the truth: Adliswil, noise of {sigma} l/s"
-        rows.append(Row(work, figures[0], f"without emulator error: {figures[1]}"))
     return rows
 
 

@@ -4,7 +4,7 @@ The 150 serve both of the paper's models: a design of 86, and up to 32 more at e
 default. The reference is a design of 2,048, refined in the same way.
 """
 
-from common import WORK, Row
+from common import WORK
 
 import uqlib
 from uqlib.calibration import diagnostics
@@ -54,15 +54,13 @@ def measure():
     reference, _ = posteriors(runs=2048)
     refined = [posteriors(runs=86, seed=seed) for seed in SEEDS]
     plain, _ = posteriors(runs=150, refine_runs=0)
-    spent = ", ".join(str(runs) for _, runs in refined)
+    designs = [
+        (f"86, refined (seed {seed})", *one) for seed, one in zip(SEEDS, refined, strict=True)
+    ]
     return [
-        Row(
-            f"Example, {model} errors: the largest shift of a posterior mean from that of 2,048"
-            f" runs, for {len(SEEDS)} seeds ({spent} runs for both models together)",
-            ", ".join(f"{worst_shift(t[model], reference[model]):.2f}" for t, _ in refined) + " sd",
-            f"a design of 150, not refined: {worst_shift(plain[model], reference[model]):.2f} sd",
-        )
-        for model in MODELS
+        {"Design": design, "Engine runs": str(runs)}
+        | {f"Shift, {m} errors": f"{worst_shift(tables[m], reference[m]):.2f} sd" for m in MODELS}
+        for design, tables, runs in [*designs, ("150, not refined", plain, 150)]
     ]
 
 
