@@ -13,8 +13,8 @@ from uqlib.study.records import Study
 from uqlib.study.settings import SETTINGS
 
 # Seconds that the notebooks take apart from the engine, on two cores, without and with calibration.
-_FOR_ANY_STUDY = {False: 25, True: 70}
-_FOR_EACH_FITTED_SERIES = {False: 3, True: 7}
+_FOR_ANY_STUDY = {False: 15, True: 35}
+_FOR_EACH_FITTED_SERIES = {False: 1, True: 5}
 
 
 def expected_duration(
