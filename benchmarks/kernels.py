@@ -24,7 +24,7 @@ def cpu_seconds():
     inputs, function = SCALAR["borehole"]
     points = uqlib.latin_hypercube(inputs, 2048)
     pce = uqlib.SparsePCE(inputs, method="lar", max_degree=8)
-    _, borehole = timed(lambda: pce.fit(points, function(points)))
+    borehole = min(timed(lambda: pce.fit(points, function(points)))[1] for _ in range(3))
     return {
         "30 million iterations, the paper's likelihood": sampling,
         "Borehole, 2,048 runs, LAR on 12,870 candidates": borehole,
