@@ -12,7 +12,7 @@ import pandas as pd
 import seaborn as sns
 from matplotlib import font_manager
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from uqlib.calibration.series import Series
 
@@ -122,7 +122,8 @@ def factor_axis(ax: Any) -> None:
     multiples: tuple[float, ...] = (1, 1.2, 1.5, 2, 3, 4, 5, 6, 8) if high < 4 * low else (1, 2, 5)
     if high > 30 * low:
         multiples = (1,)
-    ax.xaxis.set(major_locator=LogLocator(subs=multiples), minor_locator=NullLocator())
+    locator = MaxNLocator(4) if high < 2 * low else LogLocator(subs=multiples)
+    ax.xaxis.set(major_locator=locator, minor_locator=NullLocator())
     ax.xaxis.set_major_formatter("{x:g}")
 
 

@@ -180,7 +180,7 @@ def delays(problem: Problem, fitted: pd.DataFrame) -> str:
     block = problem.errors[s.gauge].block or np.median(np.diff(s.elapsed))
     delay = np.clip(fitted[storm].median(), -LONGEST_DELAY, LONGEST_DELAY) * block
     return (
-        f"The storm {storm} is the most out of step: at {s.gauge} it comes about"
+        f"The largest delay is in {storm}: at {s.gauge} that storm comes about"
         f" {_amount(float(f'{abs(delay):.2g}'), s.time_unit)} {'later' if delay > 0 else 'earlier'}"
         " than the model has it. Check the clocks of the meter and the rain gauge."
     )

@@ -77,9 +77,9 @@ def render_page(
 
 
 def _title(study: Study) -> str:
-    """The study's name, or the model's where the file is just the study.toml that `init` wrote."""
+    """The study's name; or the model's, where the study is just the study.toml of `init`."""
     model = getattr(next(iter(study.events.values())).simulator, "model", None)
-    return Path(model.name).stem if model and study.name == "study" else study.name
+    return Path(model.name).name if model and study.name == "study" else study.name
 
 
 def _date(out: Path, notes: Mapping[str, Notes]) -> str:
