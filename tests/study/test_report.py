@@ -142,6 +142,12 @@ def test_warnings_stand_once_the_gravest_first_and_the_modellers_last(report):
     assert f"{INDEPENDENT}: seed = 5" in appendix and f"{DISCREPANCY}: seed = 6" in appendix
 
 
+def test_a_study_that_is_only_called_study_is_titled_by_its_model(folder):
+    study = load_study(folder / "study.toml")
+    publish(study, folder / "results", all_current(study, folder / "results"), 0)
+    assert "<h1>net.inp</h1>" in (folder / "results" / "report.html").read_text(encoding="utf-8")
+
+
 def test_it_accounts_for_the_data_and_the_bands(report):
     assert "Snowmelt The storm of 3 May" in section(report, "survey")
     assert f"{STORMS[0]} calibration 2020-06-01 18:00 24 h 12 mm 12 mm/h" in section(
