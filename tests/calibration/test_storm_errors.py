@@ -168,6 +168,16 @@ def test_draws_have_heavy_tails_a_short_memory_and_scatter_within_blocks():
     assert np.std(drawn[:, 0] - drawn[:, 1]) == pytest.approx(0.5 * np.sqrt(2), rel=0.03)
 
 
+def test_storms_may_be_named_by_dates_with_slashes(toy):
+    inputs, days = {"a": BOX, "b": BOX}, ("1/5/2020", "2/6/2020")
+    emulators, observed = dict.fromkeys(days, toy(inputs)), dict.fromkeys(days, np.ones(60))
+    errors, groups = StormErrors(1.0, delay=DELAY, offset=4), dict.fromkeys(days, "outlet")
+    posterior = Posterior(emulators, observed, inputs, errors, groups=groups)
+    draws = sample_tempered(posterior, particles=128)["posterior"]
+    assert {"delay[1-5-2020]", "factor[2-6-2020]"} <= set(draws)
+    assert list(posterior.delays(diagnostics.thin(draws, 4))) == list(days)
+
+
 def test_an_input_may_have_the_name_of_a_storm_parameter(toy):
     inputs = dict.fromkeys(["storm_spread", "factor"], BOX)
     posterior = Posterior(toy(inputs), np.ones(60), inputs, StormErrors(1.0, offset=4))

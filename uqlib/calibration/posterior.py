@@ -119,7 +119,7 @@ class Posterior:
             if storm in factors:
                 self.effects[storm] = storm_effects.on_input(factors[storm], basis)
             elif storm not in self.effects:
-                name = self._free_name(f"factor[{storm}]" if storm else "factor")
+                name = self._free_name(f"factor[{_storable(storm)}]" if storm else "factor")
                 self.effects[storm] = StormEffect(name)
                 self.priors[name] = storm_effects.BOUNDS
                 self.error_parameters[name] = (
@@ -142,7 +142,7 @@ class Posterior:
             "study": dict.fromkeys(series, ""),
             "gauge": self._groups,
             "storm": series,
-            "event": self.storms,
+            "event": {key: _storable(storm) for key, storm in self.storms.items()},
         }[scope]
         several = len(set(owners.values())) > 1
         for key, term in self._terms.items():
@@ -433,6 +433,11 @@ def _term(parts: tuple[Any, ...], errors: ErrorModel, priors: Mapping[str, Distr
         )
         emit(Notice("emulator_inaccurate", message))
     return term
+
+
+def _storable(storm: str) -> str:
+    """A storm's name within a parameter's. It may be a date, but stored names cannot hold a "/"."""
+    return str(storm).replace("/", "-")
 
 
 def _has_effects(models: Mapping[str, ErrorModel]) -> bool:
