@@ -66,9 +66,9 @@ def result(case, budget, settings, seed):
     return json.loads(path.read_text(encoding="utf-8"))
 
 
-def at_defaults(case):
-    """The same of the whole study that `next_storm` runs, which has one seed."""
-    out = next_storm.results(case)
+def at_defaults(case, seed):
+    """The same of the whole study that `next_storm` runs."""
+    out = next_storm.results(case, seed=seed)
     storms = next_storm.storms(out)
     summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
     all_runs = summary["engine_runs"]["new"] + summary["engine_runs"]["reused"]
@@ -88,7 +88,7 @@ def results(case):
     rows = []
     for (budget, settings), seed in product(OWN_BUDGETS.items(), SEEDS):
         rows.append({"tool": "uqlib", "budget": budget} | result(case, budget, settings, seed))
-    rows.append(at_defaults(case))
+    rows += [at_defaults(case, seed) for seed in SEEDS]
     for (tool, settings), budget, seed in product(PEERS[case].items(), PEER_BUDGETS, SEEDS):
         rows.append({"tool": tool, "budget": budget} | result(case, budget, settings, seed))
     trials = pd.DataFrame(rows)
@@ -130,7 +130,7 @@ def cells(case, tool, trials):
         "Tool": tool,
         "Engine runs": f"{trials['runs'].mean():,.0f}",
         "NSE": f"{nse.mean():.2f}",
-        "Its range": f"{nse.min():.2f} to {nse.max():.2f}" if len(nse) > 1 else "one seed",
+        "Its range": f"{nse.min():.2f} to {nse.max():.2f}",
         "CRPS [l/s]": f"{trials['crps'].mean():.0f}" if has_band else "",
         "Wet steps in the band": f"{trials['wet'].mean():.0f}%" if has_band else "",
     }

@@ -24,12 +24,14 @@ MEASURED = [case for case in MAKERS if case not in ("synthetic", "four_storms", 
 NOT_WITH_0_1_0 = ("logan",)  # whose runs alone would take it most of an hour
 
 
-def results(case, released=False):
+def results(case, released=False, seed=0):
     """The folder of a case's results, brought up to date."""
     study = study_file(case, released)
     out = study.parent / ("results-0.1.0" if released else "results")
+    if seed:
+        out = out.with_name(f"{out.name}-seed-{seed}")
     if not (released and (out / "report.html").is_file()):
-        command = uqlib_command("run", study, "--out", out, released=released)
+        command = uqlib_command("run", study, "--out", out, "-p", "seed", seed, released=released)
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return out
 
