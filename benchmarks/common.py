@@ -36,12 +36,17 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
     return result, time.process_time() - start
 
 
-def uqlib_command(*arguments: object, released: bool = False) -> list[str]:
-    """The command line that runs this checkout's `uqlib`, or the released one."""
+def python_arguments(code: str, released: bool = False) -> list[str]:
+    """What makes Python run `code` with this checkout's `uqlib`, or with the released one."""
     root = _released() if released else ROOT
-    start = f"import os, runpy, sys; os.environ['PYTHONPATH'] = {str(root)!r}"
-    start += f"; sys.path.insert(0, {str(root)!r}); runpy.run_module('uqlib', run_name='__main__')"
-    return [sys.executable, "-c", start, *map(str, arguments)]
+    start = f"import os, sys; os.environ['PYTHONPATH'] = {str(root)!r}"
+    return ["-c", f"{start}; sys.path.insert(0, {str(root)!r})\n{code}"]
+
+
+def uqlib_command(*arguments: object, released: bool = False) -> list[str]:
+    """The command line that runs either version's `uqlib`."""
+    code = "import runpy; runpy.run_module('uqlib', run_name='__main__')"
+    return [sys.executable, *python_arguments(code, released), *map(str, arguments)]
 
 
 def _released() -> Path:

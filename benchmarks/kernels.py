@@ -2,8 +2,9 @@
 
 import json
 import subprocess
+import sys
 
-from common import ROOT, Row, timed, uqlib_command
+from common import ROOT, Row, python_arguments, timed
 
 
 def cpu_seconds():
@@ -34,10 +35,9 @@ def cpu_seconds():
 
 
 def in_version(released):
-    python, _, start = uqlib_command(released=released)
-    code = start.partition("; runpy")[0]
-    code += "; import json, kernels; print(json.dumps(kernels.cpu_seconds()))"
-    return json.loads(subprocess.check_output([python, "-c", code], cwd=ROOT / "benchmarks"))
+    code = "import json, kernels; print(json.dumps(kernels.cpu_seconds()))"
+    command = [sys.executable, *python_arguments(code, released)]
+    return json.loads(subprocess.check_output(command, cwd=ROOT / "benchmarks"))
 
 
 def measure():

@@ -33,10 +33,15 @@ def calibrated(stage, series):
         if s.use == "calibration"
     }
     calibration = Calibration.of(stage, series, emulators)
-    spread, delay = stats.lognorm(0.6, scale=0.15), stats.laplace(0, 0.15)
+    delay = stats.laplace(0, 0.15)
     calibration.errors = {
         gauge: uqlib.StormErrors(
-            p.sigma, spread, block=p.block, delay=delay, offset=p.offset, floor=p.floor
+            p.sigma,
+            block=p.block,
+            delay=delay,
+            power=settings.power,
+            offset=p.offset,
+            floor=p.floor,
         )
         for gauge, p in calibration.storm_priors().items()
     }

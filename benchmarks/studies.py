@@ -14,7 +14,7 @@ from pathlib import Path
 import tomli_w
 from cases import study_file
 from commands import watched
-from common import WORK, Row, uqlib_command
+from common import WORK, Row, python_arguments, uqlib_command
 
 from uqlib.process import usable_cores
 from uqlib.runs.store import RunStore
@@ -35,9 +35,7 @@ def cache_of(scratch, released):
 
 
 def compile_sampler(scratch, released):
-    _, _, start = uqlib_command(released=released)
-    with_that_version = start.partition("; runpy")[0]
-    watched("-c", with_that_version + COMPILE, NUMBA_CACHE_DIR=cache_of(scratch, released))
+    watched(*python_arguments(COMPILE, released), NUMBA_CACHE_DIR=cache_of(scratch, released))
 
 
 def run(scratch, *options, released=False, out=None):

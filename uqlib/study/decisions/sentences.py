@@ -22,7 +22,7 @@ _HARMS = {
 
 def number(value: float) -> str:
     """Three digits, at most two of them decimals, and never a power of ten."""
-    return table.number(round(value, 2))
+    return table.number(round(float(f"{value:.3g}"), 2))
 
 
 def percent(share: float) -> str:
