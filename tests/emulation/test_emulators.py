@@ -9,6 +9,7 @@ from scipy import stats
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import cross_val_score
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from uqlib import Emulator, InputError, SparsePCE, latin_hypercube, sobol_indices
 from uqlib.emulation import blending, pce
@@ -252,3 +253,21 @@ def test_a_newer_or_damaged_store_is_refused(pulses):
         emulator_from_dataset(dataset.assign_attrs(emulator_format=2))
     with pytest.raises(InputError, match="damaged"):
         emulator_from_dataset(dataset.drop_vars("loadings"))
+
+
+def test_a_fit_takes_one_blas_thread_and_gives_the_others_back(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info()}
+
+    during, fit_priors = set(), blending.fit_priors
+
+    def watched(*arguments, **options):
+        during.update(threads())
+        return fit_priors(*arguments, **options)
+
+    monkeypatch.setattr(blending, "fit_priors", watched)
+    x = np.linspace(0, 1, 12)[:, None]
+    with threadpool_limits(2):
+        before = threads()
+        Emulator({"k": stats.uniform()}).fit(x, np.exp(-x * np.arange(5)))
+        assert (during, threads()) == ({1}, before)

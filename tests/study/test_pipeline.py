@@ -142,6 +142,21 @@ def test_a_bug_in_a_notebook_is_not_blamed_on_the_input(project, tmp_path, cli):
     assert code == 3 and "KeyError" in said and "bug in your edited 01_data.ipynb" in said
 
 
+def test_notebooks_get_one_blas_thread(project, tmp_path, cli, monkeypatch):
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        monkeypatch.delenv(f"{library}_NUM_THREADS", raising=False)
+    study, folder = project.decay_study(), tmp_path / "mine"
+    cli("notebooks", study, "--out", folder)
+    notebook = json.loads((folder / "01_data.ipynb").read_text(encoding="utf-8"))
+    notebook["cells"][2]["source"] = [
+        "import scipy.linalg, threadpoolctl\n",
+        "pools = threadpoolctl.ThreadpoolController().select(user_api='blas').info()\n",
+        "raise KeyError(f\"{max((p['num_threads'] for p in pools), default=1)} at most\")",
+    ]
+    (folder / "01_data.ipynb").write_text(json.dumps(notebook), encoding="utf-8")
+    assert "'1 at most'" in cli("run", study, "--out", tmp_path / "out", "--notebooks", folder)[1]
+
+
 def test_a_spreadsheet_runs_no_text():
     text = spreadsheet(pd.DataFrame({"name": ["=1+1", "@a", "b"], "value": [-1.5, 2, 3]}))
     assert text.splitlines()[1:] == ["'=1+1,-1.5", "'@a,2.0", "b,3.0"]

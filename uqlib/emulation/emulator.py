@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
+from threadpoolctl import threadpool_limits
 
 from uqlib.emulation import cautions, roughness, truncation, twins
 from uqlib.emulation.blending import fit_bayesian
@@ -195,9 +196,12 @@ class Emulator(RegressorMixin, BaseEstimator):
         added = _added(x[first], earlier)
         rough = roughness.rough_steps(merged) if self.robust else np.zeros(merged.shape, dtype=bool)
         even = roughness.smoothed(merged, rough)
-        components = principal_components(even, self.explained_variance)
-        training = Training.prepare(x[first], even, components.scores, added, rough)
-        best = self._best_fit(basis, training, components, methods)
+        # A fit turns from numpy's BLAS to scipy's and back all the time. Each has threads of its
+        # own, which then wait for each other: with two of them it took up to ten times as long.
+        with threadpool_limits(1):
+            components = principal_components(even, self.explained_variance)
+            training = Training.prepare(x[first], even, components.scores, added, rough)
+            best = self._best_fit(basis, training, components, methods)
 
         self.method_ = best.method
         self.expansion_ = best.expansion

@@ -18,6 +18,8 @@ from uqlib.study.display import PROGRESS_MODE
 T = TypeVar("T")
 # What outlives a notebook is mostly modules, which the garbage collector need not search again.
 _FORGET = "get_ipython().reset(); __import__('gc').freeze()"
+# Notebooks run side by side, and the waiting threads of one would take the other's core.
+_ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
 class Kernel:
@@ -113,7 +115,8 @@ class Kernel:
             f"--InteractiveShellApp.ignore_cwd={not own}",  # or a user's swmm.py would be imported
             *more,
         ]
-        environment = {PROGRESS_MODE: "terminal" if sys.stderr.isatty() else "log", **os.environ}
+        progress = "terminal" if sys.stderr.isatty() else "log"
+        environment = {PROGRESS_MODE: progress, **_ONE_BLAS_THREAD, **os.environ}
         run_sync(self._manager.start_kernel)(extra_arguments=arguments, env=environment)
 
     def _forget_variables(self) -> None:
