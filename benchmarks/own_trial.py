@@ -38,6 +38,7 @@ def calibrated(stage, series):
         gauge: uqlib.StormErrors(
             p.sigma,
             block=p.block,
+            memory=0.8,
             delay=delay,
             power=settings.power,
             offset=p.offset,

@@ -21,7 +21,7 @@ MODELS = {
     "correlated errors and a polynomial": uqlib.CorrelatedErrors(SCALE, TAU, stats.laplace(), 2),
     "a process under Box-Cox": uqlib.ProcessErrors(SCALE, SCALE, TAU, offset=20),
     "storm effects in three storms": uqlib.StormErrors(
-        SCALE, delay=stats.laplace(0, 0.3), offset=20
+        SCALE, memory=0.8, delay=stats.laplace(0, 0.3), offset=20
     ),
 }
 SAMPLERS = {

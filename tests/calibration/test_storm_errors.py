@@ -38,7 +38,7 @@ def survey(toy):
     return make
 
 
-def slow_likelihood(observed, simulated, sigma, block, power, variance=0.0):
+def slow_likelihood(observed, simulated, sigma, block, power, variance=0.0, neighbours=0.6):
     def transformed(y):
         return 4 * special.boxcox(1 + y / 4, power) if y > 0 else y
 
@@ -46,7 +46,7 @@ def slow_likelihood(observed, simulated, sigma, block, power, variance=0.0):
     total, before, last = 0.0, 0.0, -np.inf
     for number in np.unique(numbers[~np.isnan(observed)]):
         inside = (numbers == number) & ~np.isnan(observed)
-        mean, memory = observed[inside].mean(), 0.6 ** (number - last)
+        mean, memory = observed[inside].mean(), neighbours ** (number - last)
         slope = (1 + max(mean, 0) / 4) ** (power - 1)
         scale = np.sqrt(sigma**2 + variance * slope**2)
         error = (transformed(mean) - transformed(simulated[inside].mean())) / scale
@@ -56,9 +56,12 @@ def slow_likelihood(observed, simulated, sigma, block, power, variance=0.0):
     return total
 
 
-@pytest.mark.parametrize(("block", "power"), [(None, 0.5), (4.0, 0.5), (7.5, 0.0), (200.0, 1.0)])
-def test_the_density_is_that_of_the_definition(survey, block, power):
-    errors = StormErrors(SCALE, SPREAD, block=block, power=power, offset=4)
+@pytest.mark.parametrize(
+    ("block", "power", "memory"),
+    [(None, 0.5, 0.6), (4.0, 0.5, 0.8), (7.5, 0.0, 0), (200.0, 1.0, 0.6)],
+)
+def test_the_density_is_that_of_the_definition(survey, block, power, memory):
+    errors = StormErrors(SCALE, SPREAD, block=block, memory=memory, power=power, offset=4)
     posterior, emulators, observed = survey(errors)
     theta = posterior.sample_prior(5, 1)
     theta[0, posterior.names.index("rain[May]")] = 0.2  # far beyond the design
@@ -72,7 +75,7 @@ def test_the_density_is_that_of_the_definition(survey, block, power):
             run = emulators[key].expansion_.predict(np.array([[at["a"], at["b"], *rain]]))[0]
             run = run * factor / np.prod(rain)
             sigma = at[f"sigma[{key.split()[1]}]"]
-            likelihoods[key] = slow_likelihood(observed[key], run, sigma, block, power)
+            likelihoods[key] = slow_likelihood(observed[key], run, sigma, block, power, 0, memory)
             np.testing.assert_allclose(posterior.simulate(point, key)[0], run)
             assert posterior.log_density(point, run[None], key) == pytest.approx(likelihoods[key])
         assert posterior.log_likelihood(point) == pytest.approx(sum(likelihoods.values()), 1e-10)
@@ -159,13 +162,21 @@ def test_compiled_steps_are_the_plain_ones_and_a_storms_step_evaluates_it_alone(
     assert not emulated[1:-4].any()  # the gauges' sigmas, and the spread
 
 
-def test_draws_have_heavy_tails_a_short_memory_and_scatter_within_blocks():
-    errors = StormErrors(2.0, block=5.0, power=1, offset=1, scatter=0.25, scatter_tau=0.01)
+@pytest.mark.parametrize("memory", [0.3, 0.8])
+def test_draws_have_heavy_tails_their_memory_and_scatter_within_blocks(memory):
+    scatter = {"scatter": 0.25, "scatter_tau": 0.01}
+    errors = StormErrors(2.0, block=5.0, memory=memory, power=1, offset=1, **scatter)
     drawn = errors.draw(np.zeros((20_000, 10)), {}, None, np.random.default_rng(0))
     first, second = drawn[:, :5].mean(axis=1), drawn[:, 5:].mean(axis=1)
     assert np.quantile(first, 0.99) == pytest.approx(2 * stats.t.ppf(0.99, 4), rel=0.05)
-    assert np.polyfit(first, second, 1)[0] == pytest.approx(0.6, abs=0.03)
+    assert np.polyfit(first, second, 1)[0] == pytest.approx(memory, abs=0.03)
     assert np.std(drawn[:, 0] - drawn[:, 1]) == pytest.approx(0.5 * np.sqrt(2), rel=0.03)
+
+
+@pytest.mark.parametrize("memory", [1, -0.1, np.nan, "0.8", SCALE])
+def test_a_memory_that_is_no_correlation_is_refused(memory):
+    with pytest.raises(InputError, match="memory must be from 0 to below 1"):
+        StormErrors(1.0, memory=memory, offset=1)
 
 
 def test_storms_may_be_named_by_dates_with_slashes(toy):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from uqlib.calibration.error_models.base import Values
-from uqlib.calibration.error_models.storms import DEGREES, Blocks, StormErrors
+from uqlib.calibration.error_models.storms import DEGREES, StormErrors
 from uqlib.calibration.term import Term
 
 _PRUNING = 0.1  # of the emulator's mean squared error, that dropping small terms may add
@@ -39,7 +39,7 @@ class BlockTerm(Term):
         self, name: str, emulator: Any, observed: Any, times: Any, errors: Any, emulator_error: Any
     ) -> None:
         super().__init__(name, emulator, observed, times, errors, emulator_error)
-        blocks = self.blocks = Blocks.of(self.times, self.seen, errors.block)
+        blocks = self.blocks = errors.blocks(self.times, self.seen)
         means = blocks.means(self.observed)
         slope = errors.box_cox.slope(means)
         self.measured = errors.box_cox.forward(means)

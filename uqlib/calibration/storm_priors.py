@@ -8,7 +8,6 @@ import numpy as np
 from scipy import signal, stats
 
 from uqlib.calibration.error_models import StormErrors
-from uqlib.calibration.error_models.storms import Blocks
 from uqlib.calibration.posterior import Posterior
 from uqlib.calibration.problem import Errors, Problem
 from uqlib.calibration.series import Series
@@ -94,7 +93,7 @@ def _within_blocks(
     posterior: Posterior, theta: np.ndarray, series: Series, errors: StormErrors
 ) -> np.ndarray:
     """Each measurement's error less that of its block, over sigma: (points, measured steps)."""
-    blocks = Blocks.of(series.elapsed, np.isfinite(series.observed), errors.block)
+    blocks = errors.blocks(series.elapsed, np.isfinite(series.observed))
     transform = errors.box_cox.forward
     values = posterior.error_values(theta, series.name)
     simulated = errors.delayed(posterior.simulate(theta, series.name), values, series.elapsed)

@@ -110,7 +110,7 @@ def refinement(progress: pd.DataFrame, storm_effects: bool = False) -> str:
         return "No runs were added: there is no budget for them, or no simulator to run."
     ratio, error = progress.iloc[-1, :2]
     enough = ratio < SMALL if storm_effects else error < ACCURATE
-    outcome = "More runs would change little." if enough else "The budget ended the rounds."
+    outcome = "That is accurate enough there." if enough else "The budget ended the rounds."
     return (
         f"With {progress.index[-1]} runs for each event, the emulator's error was last {ratio:.0%}"
         f" of the misfit, and moved the log likelihood by {error:.2g}. {outcome}"

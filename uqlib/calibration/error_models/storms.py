@@ -3,7 +3,7 @@
 With a Box-Cox transform g, and means over blocks of time::
 
     g(mean of observed) = g(mean of simulated at the storm's factor and delay) + sigma * e
-    e[block] = MEMORY * e[block before] + sqrt(1 - MEMORY**2) * Student's t
+    e[block] = memory * e[block before] + sqrt(1 - memory**2) * Student's t
 
 The factor acts on the simulator's input, so `Posterior` applies it: see `storm_effects`.
 """
@@ -29,7 +29,6 @@ from uqlib.calibration.priors import Distribution
 from uqlib.errors import InputError
 
 DEGREES = 4  # of freedom of every Student's t here; the compiled kernel is written for this number
-MEMORY = 0.6  # the correlation of the errors of neighbouring blocks
 SPREAD = stats.lognorm(0.6, scale=0.15)  # 95% of it between 0.05 and 0.5
 
 
@@ -40,13 +39,6 @@ class Blocks:
     steps: np.ndarray  # the measured ones
     starts: np.ndarray  # (blocks,): where each begins among `steps`
     memory: np.ndarray  # (blocks,): the correlation with the block before, less after a gap
-
-    @classmethod
-    def of(cls, times: np.ndarray, seen: np.ndarray, length: float | None) -> "Blocks":
-        (steps,) = np.nonzero(seen)
-        number = steps if length is None else np.floor((times[steps] - times[0]) / length + 1e-9)
-        numbers, starts = np.unique(number, return_index=True)
-        return cls(steps, starts, MEMORY ** np.diff(numbers, prepend=-np.inf))
 
     @property
     def counts(self) -> np.ndarray:
@@ -78,6 +70,9 @@ class StormErrors(ErrorModel):
     block : float, optional
         The length of a block, in the unit of the times; by default a block is a step. Choose about
         the catchment's response time.
+    memory : float
+        The correlation of the errors of neighbouring blocks, from 0 to below 1. Measured surveys
+        show about 0.8, which studies use.
     delay
         By how many blocks the measurements come after the simulation; one at most, either way.
         With a prior, such as ``scipy.stats.laplace(0, 0.15)``, each storm has a delay of its own.
@@ -96,6 +91,7 @@ class StormErrors(ErrorModel):
         spread: Distribution | float = SPREAD,
         *,
         block: float | None = None,
+        memory: float = 0.6,
         delay: Distribution | float = 0.0,
         power: float = 0.5,
         offset: float,
@@ -119,8 +115,11 @@ class StormErrors(ErrorModel):
                 raise InputError(f"The error model's {name} must be above 0, not {value!r}.")
         if not 0 <= scatter < np.inf:
             raise InputError(f"The error model's scatter must be 0 or more, not {scatter!r}.")
+        if not (isinstance(memory, Real) and 0 <= float(memory) < 1):
+            raise InputError(f"The error model's memory must be from 0 to below 1, not {memory!r}.")
         self.box_cox = BoxCox(power, offset)
         self.block = block
+        self.memory = memory
         self.scatter = scatter
         self.scatter_tau = scatter_tau
         self.floor = floor
@@ -130,6 +129,7 @@ class StormErrors(ErrorModel):
             "sigma": self.parameters["sigma"].prior,
             "spread": self.parameters["storm_spread"].prior,
             "block": self.block,
+            "memory": self.memory,
             "delay": self.parameters["delay"].prior,
             "power": self.box_cox.power,
             "offset": self.box_cox.offset,
@@ -137,6 +137,13 @@ class StormErrors(ErrorModel):
             "scatter_tau": self.scatter_tau,
             "floor": self.floor,
         }
+
+    def blocks(self, times: np.ndarray, seen: np.ndarray) -> Blocks:
+        """The blocks of a series that was measured where `seen` is true."""
+        (steps,) = np.nonzero(seen)
+        number = np.floor((times[steps] - times[0]) / self.block + 1e-9) if self.block else steps
+        numbers, starts = np.unique(number, return_index=True)
+        return Blocks(steps, starts, self.memory ** np.diff(numbers, prepend=-np.inf))
 
     def delayed(self, simulated: np.ndarray, values: Values, times: np.ndarray) -> np.ndarray:
         """The runs, (points, times), later by each point's delay. Their ends are held level."""
@@ -152,7 +159,7 @@ class StormErrors(ErrorModel):
     ) -> np.ndarray:
         """The log density of the measured block means. `simulated` holds the storm's factor."""
         observed, simulated, times = check_pair(observed, simulated, times)
-        blocks = Blocks.of(times, ~np.isnan(observed), self.block)
+        blocks = self.blocks(times, ~np.isnan(observed))
         sigma = np.reshape(self.value("sigma", values), (-1, 1))
         simulated = self.delayed(simulated, values, times)
         with np.errstate(all="ignore"):
@@ -175,7 +182,7 @@ class StormErrors(ErrorModel):
         simulated = np.atleast_2d(simulated)
         points, steps = simulated.shape
         times = check_times(times, steps)
-        blocks = Blocks.of(times, np.ones(steps, bool), self.block)
+        blocks = self.blocks(times, np.ones(steps, bool))
         errors = rng.standard_t(DEGREES, (len(blocks.starts), points))
         for k, memory in enumerate(blocks.memory[1:], 1):
             errors[k] = memory * errors[k - 1] + np.sqrt(1 - memory**2) * errors[k]
