@@ -115,7 +115,7 @@ class StormErrors(ErrorModel):
                 raise InputError(f"The error model's {name} must be above 0, not {value!r}.")
         if not 0 <= scatter < np.inf:
             raise InputError(f"The error model's scatter must be 0 or more, not {scatter!r}.")
-        if not (isinstance(memory, Real) and 0 <= float(memory) < 1):
+        if not (isinstance(memory, int | float) and 0 <= memory < 1):
             raise InputError(f"The error model's memory must be from 0 to below 1, not {memory!r}.")
         self.box_cox = BoxCox(power, offset)
         self.block = block
