@@ -210,6 +210,7 @@ class Posterior:
             return [Block(list(range(len(self.names))), [])]
         factors = self.factor_names
         inputs = [place(name) for name in self.input_names if name not in factors]
+        by_storm = {storm: self._of_storm(storm) for storm in self.storms.values()}
         of_storms = [place(name) for name in self.storm_names]
         by_owner: dict[str | None, list[int]] = {group: [] for group in self._groups.values()}
         for name, (parameter, series) in self.error_parameters.items():
@@ -219,8 +220,7 @@ class Posterior:
             by_owner.setdefault(owner, []).append(place(name))
             if parameter.scope == "storm":
                 of_storms.append(place(name))
-        storms = dict.fromkeys(self.storms.values())
-        others = [*by_owner.values(), *(list(map(place, self._of_storm(one))) for one in storms)]
+        others = [*by_owner.values(), *(list(map(place, own)) for own in by_storm.values())]
         blocks = [Block(inputs, of_storms), *(Block(own, []) for own in others)]
         return [block for block in blocks if block.leaders]
 
