@@ -162,7 +162,7 @@ def test_compiled_steps_are_the_plain_ones_and_a_storms_step_evaluates_it_alone(
     assert not emulated[1:-4].any()  # the gauges' sigmas, and the spread
 
 
-@pytest.mark.parametrize("memory", [0.3, 0.8])
+@pytest.mark.parametrize("memory", [0.3, 0.6, 0.8])
 def test_draws_have_heavy_tails_their_memory_and_scatter_within_blocks(memory):
     scatter = {"scatter": 0.25, "scatter_tau": 0.01}
     errors = StormErrors(2.0, block=5.0, memory=memory, power=1, offset=1, **scatter)

@@ -44,6 +44,7 @@ def test_every_results_file_opens_whole(place):
 def test_its_results_and_runs_are_still_used(place):
     stage = Stage.open("07_predictions", place)
     fit = Fit.load(stage, "06_bayes_discrepancy")
+    assert fit.calibration.has_storm_effects
     assert {errors.memory for errors in fit.calibration.errors.values()} == {0.6}  # as fitted
     assert np.isfinite(fit.posterior.log_likelihood(fit.mode)).all()
     assert fit.engine_draws("design").new == 0

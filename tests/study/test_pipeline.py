@@ -132,29 +132,35 @@ def test_an_error_inside_a_notebook_comes_out_as_one_message(project, tmp_path, 
     assert len(list(tmp_path.glob("runs/*/*.npz"))) < 40
 
 
-def test_a_bug_in_a_notebook_is_not_blamed_on_the_input(project, tmp_path, cli):
-    study, folder = project.decay_study(), tmp_path / "mine"
-    cli("notebooks", study, "--out", folder)
-    notebook = json.loads((folder / "01_data.ipynb").read_text(encoding="utf-8"))
-    notebook["cells"][2]["source"] = ["{}['oops']"]
-    (folder / "01_data.ipynb").write_text(json.dumps(notebook), encoding="utf-8")
-    code, said = cli("run", study, "--out", tmp_path / "out", "--notebooks", folder)
+@pytest.fixture
+def run_with_cell(project, tmp_path, cli):
+    """Run a study with a copy of the notebooks in which these lines replace an early cell."""
+
+    def run(*lines):
+        study, folder = project.decay_study(), tmp_path / "mine"
+        cli("notebooks", study, "--out", folder)
+        notebook = json.loads((folder / "01_data.ipynb").read_text(encoding="utf-8"))
+        notebook["cells"][2]["source"] = "\n".join(lines)
+        (folder / "01_data.ipynb").write_text(json.dumps(notebook), encoding="utf-8")
+        return cli("run", study, "--out", tmp_path / "out", "--notebooks", folder)
+
+    return run
+
+
+def test_a_bug_in_a_notebook_is_not_blamed_on_the_input(run_with_cell):
+    code, said = run_with_cell("{}['oops']")
     assert code == 3 and "KeyError" in said and "bug in your edited 01_data.ipynb" in said
 
 
-def test_notebooks_get_one_blas_thread(project, tmp_path, cli, monkeypatch):
+def test_notebooks_get_one_blas_thread(run_with_cell, monkeypatch):
     for library in ("OMP", "OPENBLAS", "MKL"):
         monkeypatch.delenv(f"{library}_NUM_THREADS", raising=False)
-    study, folder = project.decay_study(), tmp_path / "mine"
-    cli("notebooks", study, "--out", folder)
-    notebook = json.loads((folder / "01_data.ipynb").read_text(encoding="utf-8"))
-    notebook["cells"][2]["source"] = [
-        "import scipy.linalg, threadpoolctl\n",
-        "pools = threadpoolctl.ThreadpoolController().select(user_api='blas').info()\n",
+    _, said = run_with_cell(
+        "import scipy.linalg, threadpoolctl",
+        "pools = threadpoolctl.ThreadpoolController().select(user_api='blas').info()",
         "raise KeyError(f\"{max((p['num_threads'] for p in pools), default=1)} at most\")",
-    ]
-    (folder / "01_data.ipynb").write_text(json.dumps(notebook), encoding="utf-8")
-    assert "'1 at most'" in cli("run", study, "--out", tmp_path / "out", "--notebooks", folder)[1]
+    )
+    assert "'1 at most'" in said
 
 
 def test_a_spreadsheet_runs_no_text():
