@@ -148,6 +148,27 @@ def test_any_proposer_may_add_runs_to_a_survey(catchment):
     assert end(survey) == pytest.approx(TRUTH, rel=0.05)
 
 
+def test_priors_that_lead_to_a_worse_fit_than_the_given_one_do_not_decide(catchment):
+    def flat_around_the_mode(points, series):
+        return catchment.run(points.assign(lag=points["lag"].clip(upper=4.5)), series)
+
+    calibration = replace(calibration_of(catchment), given={"gain": 0.9, "lag": 3.4})
+    assert end(Survey(calibration, flat_around_the_mode)) == pytest.approx(TRUTH, rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_posterior_holds_two_distinct_fits_that_are_equally_good(catchment, seed):
+    def mirrored(points, series):  # the true lag of 3 is had at 3 and at 7
+        return catchment.run(points.assign(lag=2 + (points["lag"] - 5) ** 2 / 4), series)
+
+    survey = Survey(replace(calibration_of(catchment), seed=seed), mirrored)
+    survey.refine(64, catchment.warn)
+    lags = diagnostics.thin(uqlib.sample_tempered(survey.posterior(), seed=seed), 1024)[:, 1]
+    assert np.mean(lags > 5) == pytest.approx(0.5, abs=0.15)
+    assert np.mean(np.abs(np.abs(lags - 5) - 2) < 0.6) > 0.95
+
+
 @pytest.mark.slow
 def test_neither_the_model_nor_the_draws_buy_their_fit_with_lost_water(catchment):
     def lost(points):

@@ -96,6 +96,21 @@ def test_a_delay_brings_in_rain_from_before_the_start(tmp_path):
     assert later({"delay": 90})["q"].sum() == pytest.approx(run({})["q"].sum(), rel=0.002)
 
 
+@pytest.mark.parametrize(("delay", "moved"), [(-12, -12), (-75, -60)])
+def test_a_negative_delay_never_moves_rain_to_before_the_start(tmp_path, delay, moved):
+    run = simulator(tmp_path, LAND.format(gage=GAGES[0]), Scale("delay"))
+    given, early = run({})["q"], run({"delay": delay})["q"]
+    assert np.allclose(early, given.shift(moved, fill_value=0), atol=1e-3 * given.max())
+    assert exported(tmp_path, run, {"delay": delay}).equals(early)
+
+
+@pytest.mark.parametrize(("interval", "first", "low"), [(5, 60, -10), (30, 60, -30), (30, 0, 0)])
+def test_the_delay_may_be_negative_by_a_step_of_the_rain(tmp_path, interval, first, low):
+    text = LAND.format(gage=f"VOLUME 0:{interval} 1 TIMESERIES One") + f"One {first / 60} 5\n"
+    (delay,) = missing_processes(simulator(tmp_path, text).model, 1, timedelta(days=1))
+    assert delay.low == low
+
+
 @pytest.mark.parametrize("rows", LAYOUTS)
 @pytest.mark.parametrize("month", [3, 8])
 def test_rdii_follows_its_season_on_top_of_other_parameters(tmp_path, rows, month):

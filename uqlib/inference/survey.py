@@ -69,6 +69,7 @@ class Survey:
         start = self._start()
         self._history[len(self._x)] = {"best NSE": self.nse(self._y[-1])}
         self.descent = descend(self.record, self.axes, self._evaluate, start)
+        self._try_given(start)
         self._history[len(self._x)] = {"best NSE": self.nse(self.descent.run)}
 
     def simulate(self, points: pd.DataFrame) -> Runs:
@@ -166,6 +167,13 @@ class Survey:
         if is_better:
             self.descent = descend(self.record, self.axes, self._evaluate, scores[gains.argmax()])
         return is_better
+
+    def _try_given(self, start: np.ndarray) -> None:
+        """Priors may lead away from the model as given, to a worse fit than it has."""
+        given = pd.DataFrame([self.calibration.given]).reindex(columns=self.axes.names)
+        scores = np.nan_to_num(self.axes.scores(given)).clip(self.axes.low, self.axes.high)
+        if not np.allclose(scores, start):
+            self.add_runs(self.axes.points(scores))
 
     def _design(self) -> pd.DataFrame:
         """The points of notebook 01, whose runs are stored. Any input that they lack is filled."""

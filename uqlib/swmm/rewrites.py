@@ -31,11 +31,15 @@ def delay_gage(writing: Writing, gage: Row, minutes: float) -> None:
     """Give a gage a copy of its rain that falls later, as a time series, which has seconds.
 
     The engine rounds such a shift to its routing step. Where that is long, the rain is therefore
-    shared between two steps of the runoff, so that the flow is still smooth in the delay.
+    shared between two steps of the runoff, so that the flow is still smooth in the delay. A
+    negative delay stops where it would move the first rain to before the start.
     """
     model, edits, factors, period = writing
     seconds, depths, interval = falls_at(model, model.shown(gage.tokens[0]))
     is_kept = depths > 0
+    begin = (period[0] - model.start).total_seconds() if period else 0.0
+    if (dry := seconds[is_kept].min(initial=np.inf) - begin) >= 0:
+        minutes = max(minutes, -dry / 60)
     if period and (monthly_factors(model) == 1).all():  # else each record bears on the next
         start, end = ((moment - model.start).total_seconds() - 60 * minutes for moment in period)
         is_kept &= (seconds > start - 2 * interval) & (seconds < end + interval)

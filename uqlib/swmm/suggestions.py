@@ -16,7 +16,7 @@ from uqlib.swmm.gauges import Gauge, drainage, inlet_node
 from uqlib.swmm.model import Model
 from uqlib.swmm.numbers import Numbers
 from uqlib.swmm.quantities import NAMED, TRIANGLES, Advice, lid_shares
-from uqlib.swmm.rain import drained_areas
+from uqlib.swmm.rain import drained_areas, falls_at, gages_in_use
 from uqlib.swmm.scales import Scale, acts, current_values, selected
 from uqlib.swmm.text import upper
 
@@ -25,6 +25,7 @@ _MM_PER_INCH = 25.4
 _LOG_FROM = 4.0  # a range that spans this factor is on a log scale
 _BASE_FLOW = 0.2  # l/s from a hectare, which is 630 mm a year
 _LEAST_DELAY = 30.0  # minutes, as the end of its range
+_LEAD = (10.0, 60.0)  # minutes by which its range may begin below 0
 _LEEWAY = 1.1
 _MANY_STORMS = 5
 _SEASON = timedelta(days=90)
@@ -190,11 +191,7 @@ def missing_processes(model: Model, storms: int, record: timedelta) -> list[Sugg
     """
     found: list[Suggestion | None] = []
     if acts(model, Scale("width")) and acts(model, Scale("delay")):
-        hectares = sum(one.area for one in drained_areas(model)) * _hectares(model)
-        minutes = 2 * math.sqrt(1e4 * hectares) / 60  # twice across the catchment, at 1 m/s
-        reason = "The travel time in sewers that the model omits. Only the timing changes."
-        high = _rounded(max(minutes, _LEAST_DELAY))
-        found.append(Suggestion(Scale("delay"), 0, high, False, 0, "min", reason))
+        found.append(_delay(model))
     if storms >= _MANY_STORMS and acts(model, Scale("rdii_share")):
         reason = "Dry ground holds back the first rain of a storm."
         advice = Advice(reason, plausible=(0, 10))
@@ -204,6 +201,22 @@ def missing_processes(model: Model, storms: int, record: timedelta) -> list[Sugg
             reason = "Above 1, more rain gets in at the end of February than in August."
             found.append(_multiplier(model, Scale("rdii_season"), (0.4, 2.5), reason))
     return [suggestion for suggestion in found if suggestion]
+
+
+def _delay(model: Model) -> Suggestion:
+    """It may be negative by one step of the rain, whose stamps may mark either end of a step."""
+    hectares = sum(one.area for one in drained_areas(model)) * _hectares(model)
+    travel = 2 * math.sqrt(1e4 * hectares) / 60  # twice across the catchment, at 1 m/s
+    gages = [falls_at(model, name) for name in gages_in_use(model)]
+    step = max(interval for _, _, interval in gages) / 60
+    dry = min(seconds[depths > 0].min(initial=np.inf) for seconds, depths, _ in gages) / 60
+    lead = min(np.clip(step, *_LEAD), dry if dry >= 0 else np.inf)
+    reason = (
+        "The travel time in sewers that the model omits; below 0, the rain is on record a little"
+        " late. Only the timing changes."
+    )
+    high = _rounded(max(travel, _LEAST_DELAY))
+    return Suggestion(Scale("delay"), -int(lead), high, False, 0, "min", reason)
 
 
 def _hectares(model: Model) -> float:

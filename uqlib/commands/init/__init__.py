@@ -10,7 +10,7 @@ from uqlib.commands.init.parameters import gauge_parameters, shared_parameters, 
 from uqlib.commands.init.plan import Plan, PlannedEvent, Wishes, study_text
 from uqlib.commands.init.rain import plan_rain
 from uqlib.commands.init.repairs import find_repairs
-from uqlib.commands.init.trials import hydrographs, run_as_given
+from uqlib.commands.init.trials import find_snapshots, hydrographs, run_as_given
 from uqlib.errors import InputError
 from uqlib.files import scratch_folder, write_whole
 from uqlib.notices import collected, merged
@@ -39,6 +39,8 @@ def write_study(wishes: Wishes, out: Path) -> list[str]:
         plan.parameters = shared_parameters(plan)
         as_given = find_repairs(plan, run_as_given(plan, store), store)
         _exclude_dead(plan, as_given)
+        if not wishes.logger:
+            find_snapshots(plan, as_given)
         low_flows = _compare_sizes(plan, as_given)
         plan.parameters += gauge_parameters(plan, low_flows) + zone_parameters(plan)
     write_whole(out, study_text(plan, out))

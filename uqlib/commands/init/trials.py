@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from uqlib.commands.init.plan import FileSeries, Plan, PlannedEvent, PlannedGauge
-from uqlib.measurements.alignment import align
+from uqlib.measurements.alignment import align, usual_step
 from uqlib.runs.runner import Batch, Request, run_batches
 from uqlib.runs.store import RunStore
 from uqlib.screening.hydrograph import Hydrograph
@@ -15,6 +15,8 @@ from uqlib.study.display import ProgressLine
 from uqlib.swmm.simulator import SwmmSimulator
 
 _BUDGET_AS_GIVEN = 120.0  # of effort
+_LAGS = np.arange(0.5, -3.5, -0.5)  # of readings behind the model, in the logger's steps
+_CLEARLY = 0.03  # of a squared correlation
 
 
 def run_as_given(plan: Plan, store: RunStore) -> dict[PlannedEvent, Batch]:
@@ -81,3 +83,34 @@ def hydrographs(
             rain = in_steps(rain_above(model, drain, *window), modelled.index)
             curves = measured, modelled, rain
             yield record, Hydrograph(name, gauge.name, quantity, unit, *curves, area)
+
+
+def find_snapshots(plan: Plan, as_given: dict[PlannedEvent, Batch]) -> None:
+    """Take readings as snapshots where a coarse logger keeps time with the model only as such.
+
+    A mean lags the flow by half a step. If that lag is not in the readings, the fit would speed the
+    catchment up to match, and so raise its peaks. A model that is over a step and a half late says
+    nothing of the logger.
+    """
+    for gauge in plan.gauges:
+        storms = [pair for pair in hydrographs(plan, gauge, as_given) if pair[1].varies]
+        if not storms or gauge.records[0].values.attrs.keys() & {"readings", "stamp"}:
+            continue
+        centred = np.hstack([_at_lags(one, usual_step(record.values)) for record, one in storms])
+        match = pd.DataFrame(centred[1:].T, columns=_LAGS).corrwith(pd.Series(centred[0]))
+        match = match.fillna(0).clip(lower=0) ** 2
+        if match[0] > match[0.5] + _CLEARLY and match.idxmax() >= -1.5:
+            gauge.logger = {"readings": "snapshots"}
+            plan.notes.append(
+                f"The readings at {gauge.name} are taken as snapshots, since as means they would"
+                " run ahead of the model. If the logger stores means, give --readings means, and"
+                " --stamp start if that is where its stamps lie."
+            )
+
+
+def _at_lags(storm: Hydrograph, step: pd.Timedelta) -> np.ndarray:
+    """A row of readings, and a row of the model for each lag. All have a mean of 0."""
+    steps = np.arange(len(storm.modelled))
+    lagged = [np.interp(steps - lag * (step / storm.step), steps, storm.modelled) for lag in _LAGS]
+    rows = np.array([storm.measured, *lagged])[:, storm.seen]
+    return rows - rows.mean(axis=1, keepdims=True)
