@@ -16,15 +16,18 @@ from scipy import stats
 
 import uqlib
 from uqlib.commands.cli import main
+from uqlib.decisions import corrections
 from uqlib.decisions.cases import run_cases
 from uqlib.decisions.spills import beside_measured, by_year
 from uqlib.inference.left_out import LeftOutStorms
 from uqlib.inference.survey import Survey
 from uqlib.study import calibrating, design
 from uqlib.study.definition.options import simulators_of
+from uqlib.study.definition.overflows import watched_periods
 from uqlib.study.settings import SETTINGS, resolve
 from uqlib.study.stage import Stage
 from uqlib.swmm.model import Model
+from uqlib.swmm.options import AS_IS
 from uqlib.swmm.overflows import Overflow
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
 
@@ -38,9 +41,9 @@ FLOW_ROUTING KINWAVE
 START_DATE 09/01/2000
 END_DATE 01/01/{last}
 REPORT_STEP 00:15:00
-WET_STEP 00:05:00
+WET_STEP 00:15:00
 DRY_STEP 01:00:00
-ROUTING_STEP {step}
+ROUTING_STEP 900
 [JUNCTIONS]
 J1 20 3
 [OUTFALLS]
@@ -52,9 +55,9 @@ M1 J1 TANK 200 0.013 0 2.5
 SPILL TANK CREEK TRANSVERSE 2 1.84
 [XSECTIONS]
 M1 CIRCULAR 2 0 0 0
-SPILL RECT_OPEN 2 2 0 0
+SPILL RECT_OPEN 2 0.5 0 0
 [OUTLETS]
-THROTTLE TANK WWTP 0 FUNCTIONAL/DEPTH 50 0.5
+THROTTLE TANK WWTP 0 FUNCTIONAL/DEPTH 30 0.5
 [DWF]
 J1 FLOW 12
 """
@@ -63,7 +66,7 @@ CONSTANT 1.5
 [RAINGAGES]
 G VOLUME 0:15 1 FILE rain.dat G MM
 [SUBCATCHMENTS]
-S G J1 30 40 600 1 0
+S G J1 45 40 600 1 0
 [SUBAREAS]
 S 0.015 0.25 1.5 5 25 OUTLET
 [INFILTRATION]
@@ -113,15 +116,15 @@ def true_land(rng):
         paved, width = paved * rng.uniform(0.6, 1.3), width * rng.lognormal(0, 0.4)
         lines += [
             f"[RAINGAGES]\nG{k} VOLUME 0:15 1 FILE true.dat G{k} MM",
-            f"[SUBCATCHMENTS]\nS{k} G{k} J1 10 {paved} {width} 1 0",
+            f"[SUBCATCHMENTS]\nS{k} G{k} J1 15 {paved} {width} 1 0",
             f"[SUBAREAS]\nS{k} 0.015 0.25 {rng.uniform(0.5, 3)} 4 25 OUTLET",
             f"[INFILTRATION]\nS{k} 40 {rng.uniform(2, 12)} 4 7 0",
         ]
     leak = f"{rng.uniform(0, 0.06)} {rng.uniform(4, 12)} 3"
-    return "\n".join([*lines, f"[HYDROGRAPHS]\nU G0\nU ALL LONG {leak}\n[RDII]\nJ1 U 30\n"])
+    return "\n".join([*lines, f"[HYDROGRAPHS]\nU G0\nU ALL LONG {leak}\n[RDII]\nJ1 U 45\n"])
 
 
-def write_catchment(folder, seed, last, step=300):
+def write_catchment(folder, seed, last):
     """The model, and four months at a meter or a level. Returns the truth's statistics."""
     rng = np.random.default_rng(seed)
     folder.mkdir(parents=True)
@@ -129,7 +132,7 @@ def write_catchment(folder, seed, last, step=300):
     spread = rng.uniform(0.1, 0.3)
     shared = rng.normal(0, spread, storm.max() + 1)
     fallen = [depths * np.exp(shared + rng.normal(0, 0.1, len(shared)))[storm] for _ in range(3)]
-    head, area = HEAD.format(last=last, step=step), round(rng.uniform(300, 900))
+    head, area = HEAD.format(last=last), round(rng.uniform(300, 900))
     tank = f"[STORAGE]\nTANK 16 4 0 FUNCTIONAL {0.1 * area} 1 {0.9 * area}\n"
     files = {
         "rain.dat": rain_lines("G", depths),
@@ -161,8 +164,8 @@ def with_more(folder, more):
     return study
 
 
-def predicted(path, **settings):
-    """The cases of notebook 08, by the steps of notebooks 01 and 06 that they rest on."""
+def calibrated(path, **settings):
+    """The runner and the fit, by the steps of notebooks 01 and 06 that the posterior needs."""
     settings |= {"study": path, "out": path.with_name("out")}
     stage = Stage("01_data", settings)
     study, run, warn = stage.study, stage.run, lambda notice: None
@@ -180,10 +183,21 @@ def predicted(path, **settings):
     survey = Survey(calibration, calibrating.runner(run.series), lost)
     survey.refine(chosen.refine_runs, warn)
     draws = uqlib.sample_metropolis(survey.posterior(), chains=8, iterations=4000, seed=0)
-    fit = LeftOutStorms(survey).fit(draws, pd.DataFrame())
-    points = study.arguments("years", calibrating.event_points(study, fit, "years", chosen.draws))
-    networks = simulators_of(study, study.events["years"])
-    return {"years": run_cases("years", networks, points, run.requests)}
+    return run, LeftOutStorms(survey).fit(draws, pd.DataFrame())
+
+
+def predicted(run, fit, draws):
+    """The cases of notebook 08, without and with the monitor's correction."""
+    study = run.study
+    points = calibrating.event_points(study, fit, "years", draws)
+
+    def cases(event, networks):
+        return run_cases(event, networks, study.arguments(event, points), run.requests)
+
+    plain = cases("years", simulators_of(study, study.events["years"]))
+    fitted = [cases(name, {AS_IS: one})[AS_IS] for name, one in watched_periods(study).items()]
+    corrected = corrections.learn(fitted, {"years": plain}, seed=0)
+    return {"years": plain}, {"years": {name: corrected(one) for name, one in plain.items()}}
 
 
 def coverage():
@@ -192,7 +206,7 @@ def coverage():
         folder = WORK / "spills" / f"catchment {seed}"
         truth = write_catchment(folder, seed, 2003)
         years = PREDICTION.format(first=2001, last=2003)
-        yearly = by_year(predicted(with_more(folder, years), quick=True, draws=DRAWS))
+        yearly = by_year(predicted(*calibrated(with_more(folder, years), quick=True), DRAWS)[1])
         for row in yearly.to_dict("records"):
             true = {n: truth["overflow", f"{n} in {row['year']}"].values[0] for n in QUANTITIES}
             held.append({n: row[f"{n}_q05"] <= true[n] <= row[f"{n}_q95"] for n in QUANTITIES})
@@ -218,7 +232,7 @@ def lion():
     text = f"{head}[[overflows]]{overflows.replace('2022.csv', 'depth.csv', 1)}"
     (folder / "init.toml").write_text(text, encoding="utf-8")
     study = with_more(folder, PREDICTION.format(first=2023, last=2024))
-    (row,) = beside_measured(predicted(study)).to_dict("records")
+    (row,) = beside_measured(predicted(*calibrated(study), 64)[1]).to_dict("records")
     for name in ("spills", "hours"):
         low, middle, high = (row[f"{name}_{level}"] for level in ("q05", "q50", "q95"))
         yield Row(

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from uqlib.decisions import comparison, spills
+from uqlib.commands.cli import main
+from uqlib.decisions import comparison, corrections, spills
 from uqlib.decisions.cases import run_cases
 from uqlib.errors import InputError
 from uqlib.measurements.monitors import read_discharges
@@ -16,6 +17,7 @@ from uqlib.runs.runner import run_batches
 from uqlib.runs.store import RunStore
 from uqlib.study.builtin import load_study
 from uqlib.study.definition.options import simulators_of, with_time_to_empty
+from uqlib.study.definition.overflows import unused_monitors, watched_periods
 from uqlib.swmm import rain
 from uqlib.swmm.model import Model
 from uqlib.swmm.overflows import Overflow, proposed, spill_starts
@@ -38,6 +40,7 @@ name = "record"
 use = "prediction"
 """
 CREEK = '[[overflows]]\nname = "creek"\nlink = "SPILL"\n'
+AS_GIVEN = pd.DataFrame({"imperviousness": [1.0]})
 DYNAMIC = {"KINWAVE": "DYNWAVE\nVARIABLE_STEP 0"}
 
 
@@ -65,23 +68,34 @@ class Sewer:
         (self.folder / "tank.inp").write_text(text, encoding="ascii")
         return self.folder / "tank.inp"
 
-    def study(self, more="", changes=None, in_model=""):
+    def study(self, more="", changes=None, in_model="", fitted_until="2023-12-23"):
         self.path(changes, in_model)
-        (self.folder / "study.toml").write_text(STUDY + more, encoding="ascii")
+        text = STUDY.replace("2023-12-23", fitted_until) + more
+        (self.folder / "study.toml").write_text(text, encoding="ascii")
         return load_study(str(self.folder / "study.toml"))
 
-    def cases(self, study):
-        store = RunStore(self.folder / "runs")
+    def run(self, requests):
+        return run_batches(requests, RunStore(self.folder / "runs"), workers=1)
+
+    def cases(self, study, points=AS_GIVEN):
         return {
-            name: run_cases(
-                name,
-                simulators_of(study, event),
-                pd.DataFrame({"imperviousness": [1.0]}),
-                lambda requests: run_batches(requests, store, workers=1),
-            )
+            name: run_cases(name, simulators_of(study, event), points, self.run)
             for name, event in study.events.items()
             if event.use == "prediction"
         }
+
+    def corrected(self, study, points):
+        fitted = [
+            run_cases(name, {"as is": simulator}, points, self.run)["as is"]
+            for name, simulator in watched_periods(study).items()
+        ]
+        return corrections.learn(fitted, self.cases(study, points), 0)
+
+    def write_monitor(self, discharges):
+        """From the days after the start on which they begin, and their hours."""
+        times = [START + pd.to_timedelta([24 * day, 24 * day + h], "h") for day, h in discharges]
+        pd.DataFrame(times).to_csv(self.folder / "edm.csv", index=False)
+        return CREEK + 'measured = { file = "edm.csv", period = [2023-12-20, 2024-01-25] }\n'
 
 
 @pytest.fixture
@@ -246,6 +260,62 @@ def test_a_level_and_a_monitor_count_what_the_model_does_in_the_days_that_they_w
     assert list(table["days"].round()) == [12, 17, 11, 22]
     assert list(table["measured_spills"]) == list(table["spills_q50"])
     assert list(table["measured_hours"]) == pytest.approx(list(table["hours_q50"]), 0.03)
+
+
+@pytest.mark.slow
+def test_a_monitor_corrects_years_by_what_it_saw_in_the_fitted_days_alone(sewer):
+    points = pd.DataFrame({"imperviousness": np.resize([0.9, 1.1], 40)})
+    more = """
+[[options]]
+name = "tank"
+edits = [{ node = "TANK", storage = 900 }]
+[[events]]
+name = "week"
+use = "prediction"
+end = 2023-12-27
+"""
+    seen = [(1.25, 30), (12, 30), (17.5, 50)]
+    study = sewer.study(more + sewer.write_monitor([*seen, (28, 100)]), fitted_until="2024-01-15")
+    plain, corrected = sewer.cases(study, points), sewer.corrected(study, points)
+    (row,) = corrected.table.itertuples()
+    assert (row.days, row.measured_spills, row.measured_hours) == (26, 7, 110)
+    assert row.hours_ratio_q05 < 110 / row.hours_q50 < row.hours_ratio_q95
+    assert 1.2 < row.hours_ratio_q50 < 110 / row.hours_q50
+
+    def ratios(event, option, name):
+        case = plain[event][option]
+        return (corrected(case).values("overflow", name) / case.values("overflow", name))["creek"]
+
+    assert ratios("record", "as is", "hours in 2024").median() == pytest.approx(row.hours_ratio_q50)
+    assert 1 < ratios("record", "tank", "hours").median() < 0.98 * row.hours_ratio_q50
+    assert {*ratios("record", "as is", "volume"), *ratios("week", "as is", "hours")} == {1}
+
+    study = sewer.study(sewer.write_monitor([(1.25, 0.1)]), fitted_until="2024-01-15")
+    dead = sewer.corrected(study, points)
+    assert not dead.ratios and "differ too much" in dead.table["sentence"].item()
+
+
+def test_a_monitor_that_nothing_covers_is_named(sewer):
+    monitor = sewer.write_monitor([(400, 1)])
+    assert not list(unused_monitors(sewer.study(monitor)))
+    (notice,) = unused_monitors(
+        sewer.study(monitor.replace("[2023-12-20, 2024", "[2025-01-01, 2026"))
+    )
+    assert "measured at 'creek' play no part" in notice.message
+
+
+@pytest.mark.slow
+def test_init_proposes_the_overflow_and_its_level_as_a_monitor(sewer):
+    model = sewer.path()
+    level = SwmmSimulator(Model.read(model), [], [Gauge("h", node="TANK", quantity="depth")])({})
+    level["h"].rename("TANK (m)").to_csv(sewer.folder / "level.csv")
+    files = [model, "--depth", sewer.folder / "level.csv", "--out", sewer.folder / "init.toml"]
+    main(["init", *map(str, files), "--node", "TANK"])
+    (simulator,) = watched_periods(load_study(str(sewer.folder / "init.toml"))).values()
+    (overflow,) = simulator.overflows
+    assert (overflow.name, overflow.link) == ("CREEK", "SPILL")
+    hours = np.diff(overflow.monitor.discharges).sum()
+    assert hours == pytest.approx((level["h"] > 2).sum() / 4, 0.02)
 
 
 @pytest.mark.parametrize(

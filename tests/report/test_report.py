@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from uqlib.decisions import answer, comparison, doubts, places, spills
+from uqlib.decisions import comparison, doubts, places, spills
 from uqlib.decisions.cases import run_cases
 from uqlib.inference.scorecard import band, scorecard
 from uqlib.inference.series import Series
@@ -169,8 +169,8 @@ def decided(study, folder):
         name: run_cases(name, simulators_of(study, study.events[name]), points, run)
         for name in ("today", "wetter")
     }
-    nodes, worse = places.nodes(cases), comparison.made_worse(cases)
-    options = answer.with_sentences(comparison.by_option(cases, study.criteria), worse)
+    worst, worse = places.worst(places.nodes(cases)), comparison.made_worse(cases)
+    options = comparison.by_option(cases, study.criteria)
     rain = doubts.storm_sizes({name: study.events[name].storms() for name in cases}, "mm")
     years = spills.by_year(cases)
     watched = years.head(1).assign(measured_spills=7, measured_hours=1.5)
@@ -179,12 +179,12 @@ def decided(study, folder):
         "measured_spills": watched,
         "next_survey": pd.DataFrame([question | {"helps": True, "sentence": "Measure at J2."}]),
         "meters": pd.DataFrame([question | {"node": "J2", "narrowing": 0.3}]),
-        "storms": answer.storms(options, nodes, rain, dict.fromkeys(cases, "")),
-        "places": answer.worst_places(nodes),
+        "storms": comparison.by_storm(options, worst, rain, dict.fromkeys(cases, points), {}),
+        "places": worst,
         "options": options,
         "criteria": comparison.by_criterion(cases, study.criteria),
-        "worse": answer.worst_harms(worse),
-        "overflows": answer.on_overflows(spills.by_overflow(cases)),
+        "worse": comparison.worst_harms(worse),
+        "overflows": spills.by_overflow(cases),
         "spills": pd.concat([years, years.assign(year=2021)], ignore_index=True),
         "climate": spills.under_other_rain(cases, {"wetter": "today"}),
     }

@@ -23,6 +23,7 @@ from uqlib.notices import Notice, merged
 from uqlib.runs.runner import Batch, Request
 from uqlib.runs.store import RunStore
 from uqlib.study.definition.options import simulator_of, simulators_of
+from uqlib.study.definition.overflows import unused_monitors
 from uqlib.study.event_series import untouched_point
 from uqlib.study.records import Study
 from uqlib.study.refusals import refuse_settings
@@ -69,7 +70,7 @@ def check_study(study: Study, out: Path) -> Iterator[str]:
         ]
         notices += _about_simulators(study, given)
         _try_options(study, given, run)
-        notices += probing.clipping(study)
+        notices += [*probing.clipping(study), *unused_monitors(study)]
         trials = probing.probe(study, series, given, run, notices.append)
     yield from (notice.line for notice in merged(notices))
     yield _save_figure(screening.table, series, out)

@@ -24,7 +24,8 @@ _MOST_UNFINISHED = 0.05  # of the draws: with more, nothing is known of the 95% 
 class Case:
     """What one network does in one storm, at each posterior draw.
 
-    It holds no model, since a model with its series can be far larger than its statistics.
+    It holds no model, since a model with its series can be far larger than its statistics. The
+    `ratios` are a `Correction`'s, and multiply the engine's spills and hours.
     """
 
     event: str
@@ -37,6 +38,7 @@ class Case:
     as_designed: list[AsDesigned] = field(repr=False)
     above_ground: list[str] = field(repr=False)  # the nodes at which a new crown stands so
     nearest_gauges: dict[str, tuple[str, int]] = field(default_factory=dict, repr=False)
+    ratios: dict[tuple[str, str], pd.Series] = field(default_factory=dict, repr=False)
 
     @property
     def draws(self) -> int:
@@ -51,7 +53,12 @@ class Case:
         if name == "freeboard":
             freeboard = self.values(kind, "full_depth") - self.values(kind, "peak_depth")
             return freeboard.where(self.values(kind, "stated_depth").notna())
-        return at_every_draw(self.batch, kind, name)
+        table = at_every_draw(self.batch, kind, name)
+        for (quantity, overflow), ratio in self.ratios.items():
+            if kind == "overflow" and name.startswith(quantity) and overflow in table:
+                is_count = name.split()[0] == "spills"
+                table[overflow] = (table[overflow] * ratio).round(0 if is_count else 6)
+        return table
 
     def unit(self, kind: str, name: str) -> str:
         unit = self.batch.unit(kind, "full_depth" if name == "freeboard" else name)
@@ -67,6 +74,7 @@ def run_cases(
     points: pd.DataFrame,
     run: Callable[[Sequence[Request]], list[Batch]],
     measured: Collection[str] = (),
+    corrected: Callable[[Case], Case] = lambda case: case,
 ) -> dict[str, Case]:
     """Run each network at each row of `points`.
 
@@ -84,12 +92,9 @@ def run_cases(
     cases = {}
     for (option, simulator), batch in zip(simulators.items(), batches, strict=True):
         require_finished(batch, labels[option])
-        model = simulator.model
         meters = [gauge for gauge in simulator.gauges if gauge.name in measured]
-        cases[option] = replace(
-            case_of(event, option, simulator, batch),
-            nearest_gauges=nearest_gauges(model, meters),
-        )
+        case = corrected(case_of(event, option, simulator, batch))
+        cases[option] = replace(case, nearest_gauges=nearest_gauges(simulator.model, meters))
     return cases
 
 

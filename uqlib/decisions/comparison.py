@@ -1,12 +1,13 @@
 """What each option does, beside the network as it is at the same draws."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from uqlib.decisions import sentences
 from uqlib.decisions.cases import Case, Cases, each, side_by_side, unpaired
-from uqlib.decisions.places import Columns, with_change, with_interval, with_quantiles
+from uqlib.decisions.places import WORST, Columns, with_change, with_interval, with_quantiles
 from uqlib.decisions.probabilities import meets, over_places, paired
 from uqlib.swmm import text as txt
 from uqlib.swmm.options import AS_IS, NO_FLOODING, AsDesigned, Criterion
@@ -68,6 +69,8 @@ def by_criterion(cases: Cases, criteria: Sequence[Criterion]) -> pd.DataFrame:
 
 def by_option(cases: Cases, criteria: Sequence[Criterion]) -> pd.DataFrame:
     """A row for each event and option. `p_met` is that of meeting all the criteria at once."""
+    worse = made_worse(cases)
+    harmed = worse[worse["kind"] == "node"].value_counts(["event", "option"])
     rows = []
     for as_is, one in each(cases):
         applying = criteria_of(one.event, criteria)
@@ -83,8 +86,24 @@ def by_option(cases: Cases, criteria: Sequence[Criterion]) -> pd.DataFrame:
         row |= with_quantiles("flood_volume", measured(one, NO_FLOODING))
         row |= with_change("flood_volume", before, after)
         row |= {"p_less_flooding": effect.p_lower, "p_more_flooding": effect.p_higher}
-        rows.append(row | {"volume_unit": unit})
-    return _of_numbers(rows)
+        row |= {"volume_unit": unit, "nodes_made_worse": harmed.get((one.event, one.option), 0)}
+        rows.append(row)
+    return sentences.added(_of_numbers(rows), lambda row: sentences.on_option(row, worse))
+
+
+def by_storm(
+    options: pd.DataFrame,
+    worst: pd.DataFrame,
+    rain: pd.DataFrame,
+    points: Mapping[str, pd.DataFrame],
+    factors: Mapping[str, str],
+) -> pd.DataFrame:
+    """A row for each event, on the network as it is. `factors` name the `points` on its rain."""
+    as_is = options[options["option"] == AS_IS].reset_index(drop=True)
+    as_is = sentences.added(as_is, lambda row: sentences.on_storm(row, worst))
+    kept = r"^(event|draws|p_flood|flooded_nodes|flood_volume_q|volume_unit|sentence)"
+    held = [sentences.what_draws_hold(points[k], factors.get(k)) for k in as_is["event"]]
+    return as_is.filter(regex=kept).join(rain, on="event").assign(draws_hold=held)
 
 
 def made_worse(cases: Cases) -> pd.DataFrame:
@@ -99,6 +118,12 @@ def made_worse(cases: Cases) -> pd.DataFrame:
     if not parts:
         return pd.DataFrame(columns=_WORSE_COLUMNS)
     return pd.concat(parts, ignore_index=True)[_WORSE_COLUMNS]
+
+
+def worst_harms(worse: pd.DataFrame) -> pd.DataFrame:
+    """The first few places of each kind of harm."""
+    first = worse.groupby(["event", "option", "quantity"]).head(WORST).reset_index(drop=True)
+    return sentences.added(first, sentences.on_harm)
 
 
 def as_designed(cases: Cases) -> pd.DataFrame:

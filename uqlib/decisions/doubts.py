@@ -124,6 +124,13 @@ def of_the_gauges(
         )
 
 
+def of_the_monitors(corrections: pd.DataFrame) -> Notices:
+    for row in corrections.itertuples():
+        if not row.is_used:
+            message = f"{row.sentence} Check its crest or its file, and the overflow in the model."
+            yield Notice("monitor_disagrees", message, "serious", "client")
+
+
 def _failures(cases: Cases) -> Notices:
     for _, one in each(cases):
         if reasons := list(filter(None, one.batch.reasons)):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from uqlib.decisions import sentences
 from uqlib.decisions.cases import Case, Cases, each, side_by_side
 from uqlib.decisions.probabilities import paired, probability, quantiles
 
@@ -13,6 +14,7 @@ Columns = dict[str, Any]
 _RAISED = 0.005  # in m or ft: less is a matter of rounding
 WORST = 10  # places of each event and option that are always kept with the results
 LIKELY = 0.1  # the probability of flooding from which every other node is kept too
+_SHORT = r"^(event|option|node|x|y|draws)$|^(p_|flood_volume_[qm]|freeboard_q)|_unit$"
 
 
 def nodes(cases: Cases) -> pd.DataFrame:
@@ -40,7 +42,8 @@ def worst(table: pd.DataFrame) -> pd.DataFrame:
     for _, rows in manholes.groupby(["event", "option"], sort=False):
         ranked = rows.sort_values(keys, ascending=lower_is_worse)
         kept.append(ranked[is_likely[ranked.index] | (np.arange(len(ranked)) < WORST)])
-    return pd.concat(kept or [manholes], ignore_index=True)
+    short = pd.concat(kept or [manholes], ignore_index=True).filter(regex=_SHORT)
+    return sentences.added(short, sentences.on_place)
 
 
 def with_interval(name: str, happens: Any) -> Columns:

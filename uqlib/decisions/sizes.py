@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from uqlib.decisions.cases import case_of
+from uqlib.decisions.cases import Case, case_of
 from uqlib.decisions.comparison import criteria_of, is_met
 from uqlib.decisions.places import with_interval
 from uqlib.runs.runner import Batch, Request
@@ -28,6 +28,7 @@ def judge(
     points: Mapping[str, pd.DataFrame],
     simulator_of: Callable[[str, Option], SwmmSimulator],
     run: Callable[[Sequence[Request]], list[Batch]],
+    corrected: Callable[[Case], Case] = lambda case: case,
 ) -> Met:
     """Whether the option meets the criteria in all events at once. `points` are by event.
 
@@ -43,7 +44,7 @@ def judge(
                 (batch,) = run([Request(simulator, points[event][meets], stop_early=False)])
                 if not batch.ok.any():
                     return np.zeros(draws.sum(), bool)
-                case = case_of(event, option.name, simulator, batch)
+                case = corrected(case_of(event, option.name, simulator, batch))
                 meets[meets] = np.all([is_met(case, c) for c in criteria_of(event, criteria)], 0)
         return meets[draws]
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from uqlib.decisions import sentences
 from uqlib.decisions.cases import Case, Cases, each, side_by_side
 from uqlib.decisions.places import Columns, with_change, with_interval, with_quantiles
 from uqlib.decisions.probabilities import quantiles
 from uqlib.swmm.options import AS_IS
-from uqlib.swmm.overflows import Overflow, are_within, calendar_years, length_in_years, spill_starts
+from uqlib.swmm.overflows import WATCHED, Overflow, calendar_years, length_in_years, weeks
 from uqlib.swmm.simulator import LONGEST_STORM
 
 _QUANTITIES = ("spills", "hours", "volume")
@@ -34,7 +35,7 @@ def by_overflow(cases: Cases) -> pd.DataFrame:
             "draws": one.draws,
         }
         parts.append(pd.DataFrame(columns))
-    return pd.concat(parts, ignore_index=True)
+    return sentences.added(pd.concat(parts, ignore_index=True), sentences.on_overflow)
 
 
 def by_year(cases: Cases) -> pd.DataFrame:
@@ -50,12 +51,29 @@ def by_year(cases: Cases) -> pd.DataFrame:
 
 def beside_measured(cases: Cases) -> pd.DataFrame:
     """The network as it is and its monitors, in the days of each year in which those worked."""
-    return pd.DataFrame(
+    rows = [
         row
         for by_option in cases.values()
         for overflow in by_option[AS_IS].overflows
+        if overflow.monitor
         for row in _measured_years(by_option[AS_IS], overflow)
-    )
+    ]
+    return sentences.added(pd.DataFrame(rows), sentences.on_monitor)
+
+
+def watched_weeks(case: Case, overflow: Overflow) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    """What a monitor measured, (weeks, quantities); and by quantity, the engine's (draws, weeks).
+
+    Each week is labelled with its year. A draw whose run failed gets the mean of the others.
+    """
+    assert overflow.monitor
+    modelled = {}
+    for quantity in WATCHED:
+        good = case.batch.statistic(f"weekly {quantity}", overflow.name)
+        modelled[quantity] = good.reindex(case.batch.labels)
+        modelled[quantity].loc[~case.batch.ok] = good.mean().to_numpy()
+    measured = overflow.monitor.amounts(overflow.dry_gap, weeks(*case.period))
+    return pd.DataFrame(measured, good.columns), modelled
 
 
 def under_other_rain(cases: Cases, baselines: Mapping[str, str]) -> pd.DataFrame:
@@ -85,6 +103,7 @@ def _amounts(one: Case, suffix: str) -> Columns:
     columns: Columns = {"event": one.event, "option": one.option, "overflow": names}
     for name in _QUANTITIES:
         columns |= _with_range(name, one.values("overflow", name + suffix))
+    columns["is_corrected"] = np.array([("spills", name) in one.ratios for name in names], bool)
     return columns | {"volume_unit": one.unit("overflow", "volume")}
 
 
@@ -98,16 +117,13 @@ def _with_range(name: str, values: pd.DataFrame | pd.Series) -> Columns:
 
 
 def _measured_years(one: Case, overflow: Overflow) -> Iterator[Columns]:
-    if overflow.monitor is None:
-        return
-    discharges, watched = overflow.monitor
-    starts = spill_starts(discharges, overflow.dry_gap)
-    for year, ends in calendar_years(*one.period).items():
-        if days := np.diff(watched.clip(*ends)).sum() / 24:
-            row = {"event": one.event, "overflow": overflow.name, "year": year, "days": days}
-            row["measured_spills"] = are_within(starts, ends).sum()
-            row["measured_hours"] = np.diff(discharges.clip(*ends)).sum()
-            for name in ("spills", "hours"):
-                modelled = one.values("overflow", f"{name} watched in {year}")[overflow.name]
-                row |= _with_range(name, modelled)
-            yield row
+    measured, modelled = watched_weeks(one, overflow)
+    for year, total in measured.groupby(level=0).sum().query("days > 0").iterrows():
+        row = {"event": one.event, "overflow": overflow.name, "year": int(year)}
+        row["days"] = total["days"]
+        for name in WATCHED:
+            ratio = one.ratios.get((name, overflow.name), 1)
+            values = ratio * modelled[name][[year]].sum(axis=1)
+            row[f"measured_{name}"] = total[name]
+            row |= _with_range(name, values.round() if name == "spills" else values)
+        yield row

@@ -19,7 +19,7 @@ from uqlib.study.results import Notes
 FORMAT = 1
 _DECISIONS = (
     *("storms", "places", "options", "criteria", "worse"),
-    *("overflows", "spills", "measured_spills", "climate"),
+    *("overflows", "spills", "measured_spills", "corrections", "climate"),
     *("sizes", "smallest", "meters", "next_survey"),
 )
 

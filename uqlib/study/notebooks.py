@@ -83,7 +83,7 @@ def _needs_predictions(study: Any) -> str:
     if not predicted:
         return (
             f"The study '{study.name}' has no design storm, so it ends with {PREDICTIONS}."
-            ' Add an event with use = "prediction".'
+            ' For floods and spills, add an event with use = "prediction".'
         )
     if not all(hasattr(event.simulator, "with_statistics") for event in predicted):
         return (

@@ -191,7 +191,7 @@ class Event:
     window: Window = Window()
     measured: dict[str, Measured] = field(default_factory=dict)
     storm_effects: bool = True  # whether a prediction draws a factor on its rain, as storms differ
-    overflows: tuple[Overflow, ...] = ()  # of a prediction, with those that only options have
+    overflows: tuple[Overflow, ...] = ()  # a prediction's, with its options'; else the watched ones
     baseline: str = ""  # the prediction that it is like, but for a factor on the rain
     slowest: dict[str, float] | None = None  # the values that drain last, if its end waits for that
     ignores: tuple[str, ...] = ()  # parameters that do not act in it
@@ -216,11 +216,16 @@ class Event:
         model = self.simulator.model
         return self.simulator.for_prediction(since, [o for o in self.overflows if o.lies_in(model)])
 
-    def storms(self) -> pd.DataFrame:
-        """Those within its window, as `uqlib.swmm.rain.storms` lists them."""
+    @property
+    def scored(self) -> tuple[datetime, datetime]:
+        """The ends of its window in a SWMM model."""
         simulator = self.simulator
         first = max(self.window.first or simulator.draft.report_start, simulator.start)
-        return storms(simulator.model, first, self.window.last or simulator.end, simulator.start)
+        return first, self.window.last or simulator.end
+
+    def storms(self) -> pd.DataFrame:
+        """Those within its window, as `uqlib.swmm.rain.storms` lists them."""
+        return storms(self.simulator.model, *self.scored, self.simulator.start)
 
     @property
     def has_factor_by_storm(self) -> bool:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from itertools import product
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from uqlib.swmm.text import EPOCH, Row, folded, upper
 _LEAST_FLOW = 0.001  # in cfs. Below it the engine's own report takes an outfall for dry.
 _RAISED = 0.01  # in m or ft, above a node's lowest way out
 _SECOND = 1 / 3600
+_WEEK = 7 * 24
+WATCHED = ("spills", "hours")  # what a monitor measures
 
 
 def in_hours(moments: Any) -> Any:
@@ -31,6 +33,21 @@ class Monitor(NamedTuple):
 
     discharges: np.ndarray
     watched: np.ndarray  # when the monitor worked
+
+    def within(self, spans: np.ndarray) -> "Monitor":
+        """As if it had worked only in some spans, which are starts and stops in order."""
+        parts = (np.vstack([own.clip(*span) for span in spans]) for own in self)
+        return Monitor(*(rows[rows[:, 1] > rows[:, 0]] for rows in parts))
+
+    def amounts(self, dry_gap: float | None, edges: np.ndarray) -> dict[str, np.ndarray]:
+        """Between each edge and the next: the "days" watched, the "spills" and the "hours"."""
+        spans = list(pairwise(edges))
+        discharges, watched = self.within(edges[None, [0, -1]])
+        return {
+            "days": np.array([np.diff(watched.clip(*span)).sum() / 24 for span in spans]),
+            "spills": np.histogram(spill_starts(discharges, dry_gap), edges - _SECOND)[0],
+            "hours": np.array([np.diff(discharges.clip(*span)).sum() for span in spans]),
+        }
 
 
 @dataclass(frozen=True)
@@ -106,9 +123,10 @@ def length_in_years(first: datetime, last: datetime) -> float:
     )
 
 
-def are_within(hours: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """Which of some times lie in any of the `spans`, which are starts and stops in order."""
-    return np.searchsorted(np.ravel(spans), hours + _SECOND) % 2 == 1
+def weeks(first: datetime, last: datetime) -> np.ndarray:
+    """The edges of a period's weeks, `in_hours`. Each year begins a new one."""
+    years = calendar_years(first, last).values()
+    return np.append(np.concatenate([np.arange(*ends, _WEEK) for ends in years]), in_hours(last))
 
 
 def spill_statistics(
@@ -116,39 +134,42 @@ def spill_statistics(
 ) -> dict[tuple[str, str], Statistic]:
     """The "spills", "hours" and "volume" of each overflow.
 
-    Beside the total stand such as "spills in 2023", and for the time in which a monitor worked
-    "spills watched in 2023". The "spills_per_year" are their mean.
+    Beside the total stand such as "spills in 2023", and the "spills_per_year" are their mean. For
+    the time in which its monitor worked, each also has "weekly spills" and "weekly hours".
     """
     model, first = draft.model, draft.report_start
     years = calendar_years(first, draft.end)
     to_volume = float(convert(86400.0, model.flow_unit, f"{model.volume_unit}/s"))
 
-    def by_year(rows: np.ndarray, dry_gap: float | None) -> np.ndarray:
+    def between(edges: np.ndarray, rows: np.ndarray, dry_gap: float | None) -> list[np.ndarray]:
         starts = rows[:, 0].clip(min=in_hours(first))
         spills = spill_starts(np.column_stack([starts, rows[:, 1]]), dry_gap)
-        edges = np.unique([*years.values()]) - _SECOND
         amounts = [(spills, None), (starts, 24 * rows[:, 2]), (starts, to_volume * rows[:, 3])]
-        return np.array([np.histogram(at, edges, weights=weights)[0] for at, weights in amounts])
+        return [np.histogram(at, edges - _SECOND, weights=weights)[0] for at, weights in amounts]
 
-    tables = {how: np.zeros((len(overflows), 3, len(years))) for how in ("in", "watched in")}
+    found = {}
+    yearly = np.zeros((len(overflows), 3, len(years)))
     for number, overflow in enumerate(overflows):
         rows = traces[overflow.label(model)].values.astype(float).reshape(-1, 4)
         rows[:, :2] = in_hours(draft.start) + 24 * rows[:, :2]
-        tables["in"][number] = by_year(rows, overflow.dry_gap)
+        yearly[number] = between(np.unique([*years.values()]), rows, overflow.dry_gap)
         if overflow.monitor:
-            is_watched = are_within(rows[:, :2].mean(axis=1), overflow.monitor.watched)
-            tables["watched in"][number] = by_year(rows[is_watched], overflow.dry_gap)
+            middles = rows[:, :2].mean(axis=1)
+            is_watched = np.searchsorted(overflow.monitor.watched.ravel(), middles) % 2 == 1
+            labels = tuple(str(y) for y, ends in years.items() for _ in np.arange(*ends, _WEEK))
+            weekly = between(weeks(first, draft.end), rows[is_watched], overflow.dry_gap)
+            for quantity, values in zip(WATCHED, weekly, strict=False):
+                found[f"weekly {quantity}", overflow.name] = Statistic(labels, values, "")
 
     names = tuple(overflow.name for overflow in overflows)
-    totals = tables["in"].sum(axis=2)
-    per_year = totals[:, 0] / length_in_years(first, draft.end)
-    found = {"spills_per_year": Statistic(names, per_year, "")}
+    per_year = yearly[:, 0].sum(axis=1) / length_in_years(first, draft.end)
+    found["overflow", "spills_per_year"] = Statistic(names, per_year, "")
     units = {"spills": "", "hours": "h", "volume": model.volume_unit}
     for row, (quantity, unit) in enumerate(units.items()):
-        found[quantity] = Statistic(names, totals[:, row], unit)
-        for (how, table), (column, year) in product(tables.items(), enumerate(years)):
-            found[f"{quantity} {how} {year}"] = Statistic(names, table[:, row, column], unit)
-    return {("overflow", name): statistic for name, statistic in found.items()}
+        found["overflow", quantity] = Statistic(names, yearly[:, row].sum(axis=1), unit)
+        for year, values in zip(years, yearly[:, row].T, strict=True):
+            found["overflow", f"{quantity} in {year}"] = Statistic(names, values, unit)
+    return found
 
 
 def in_network(overflows: Sequence[Overflow], as_is: Model, model: Model) -> tuple[Overflow, ...]:

@@ -84,9 +84,11 @@ def with_options(
             baseline = baseline_of(top.named("events")[name])
             event = replace(events[name], baseline=baseline if baseline in events else "")
             events[name] = with_overflows(event, entries, named)
+    watched = tuple(overflow for overflow in named or () if overflow.monitor)
+    fitted = {k: replace(one, overflows=watched) for k, one in study.events.items() if watched}
     return replace(
         study,
-        events=study.events | events,
+        events=study.events | fitted | events,
         options=options,
         criteria=tuple(_criterion(name, one, events, networks) for name, one in criteria.items()),
     )

@@ -1,6 +1,6 @@
 """The ``[[overflows]]`` of a study file. docs/decisions.md describes them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
 
@@ -10,13 +10,14 @@ import pandas as pd
 from uqlib.measurements import monitors
 from uqlib.measurements.source import Options
 from uqlib.measurements.stamps import as_duration
-from uqlib.notices import collected
+from uqlib.notices import Notice, collected
 from uqlib.study.definition.entries import Entries
 from uqlib.study.definition.gauges import read_measured
-from uqlib.study.records import Event
+from uqlib.study.records import Event, Study
 from uqlib.swmm import text as txt
 from uqlib.swmm.model import Model
 from uqlib.swmm.overflows import Monitor, Overflow, in_hours, proposed
+from uqlib.swmm.simulator import SwmmSimulator
 
 _HOUR = timedelta(hours=1)
 _OF_FILE = ("sheet", "dayfirst", "encoding")
@@ -35,6 +36,43 @@ def with_overflows(event: Event, entries: Entries, named: tuple[Overflow, ...] |
     if is_design_storm or "rain_factor" in entries.data:
         overflows = tuple(replace(overflow, monitor=None) for overflow in overflows)
     return replace(event, overflows=overflows)
+
+
+def watched_periods(study: Study) -> dict[str, SwmmSimulator]:
+    """The periods in whose fitted windows a monitor worked, each by one of its events."""
+    simulators = {}
+    for period, events in study.periods.items():
+        fitted = [event for event in events if event.use == "calibration"]
+        if overflows := _watched_in(fitted):
+            simulators[fitted[0].name] = period.simulator.for_prediction(None, overflows)
+    return simulators
+
+
+def unused_monitors(study: Study) -> Iterator[Notice]:
+    """Those that are set beside no run."""
+    events = [event for event in study.events.values() if event.use != "validation"]
+    named = {one.name: None for event in events for one in event.overflows if one.monitor}
+    predicts = any(event.use == "prediction" for event in events)
+    used = {one.name for event in events if predicts for one in _watched_in([event])}
+    for name in (name for name in named if name not in used):
+        message = (
+            f"The spills that were measured at '{name}' play no part. To set them beside the model,"
+            ' add an event with use = "prediction" for their dates, under the measured rain.'
+        )
+        yield Notice("monitor_unused", message)
+
+
+def _watched_in(events: Sequence[Event]) -> list[Overflow]:
+    """The overflows that were watched in the windows of some events of one period, and only so."""
+    if not events or not events[0].overflows:
+        return []
+    spans = np.sort(in_hours([event.scored for event in events]), axis=0)
+    found = []
+    for one in events[0].overflows:
+        monitor = one.monitor and one.monitor.within(spans)
+        if monitor and len(monitor.watched) and one.lies_in(events[0].simulator.model):
+            found.append(replace(one, monitor=monitor))
+    return found
 
 
 def _overflow(name: str, entries: Entries, networks: Sequence[Model]) -> Overflow:
@@ -84,4 +122,4 @@ def _monitor(overflow: Entries, model: Model) -> Monitor:
     period = [entries.moment(str(end), "period") for end in entries.get("period", list)]
     if len(period) != 2 or period[0] >= period[1]:
         raise entries.error("'period' must be a start and an end: [2023-01-01, 2024-01-01].")
-    return Monitor(discharges, in_hours([period]))
+    return Monitor(discharges, in_hours([period])).within(in_hours([period]))

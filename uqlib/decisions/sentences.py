@@ -1,12 +1,11 @@
-"""The short answer: the few small tables that notebook 08 stores, with a sentence in each row."""
+"""The plain sentence that goes with each row of notebook 08's tables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from uqlib.decisions import places
 from uqlib.swmm.options import AS_IS
 from uqlib.swmm.rain import STORM_SPREAD
 from uqlib.words import examples, listed, number, percent
@@ -20,55 +19,8 @@ _HARMS = {
 }
 
 
-def storms(
-    options: pd.DataFrame, nodes: pd.DataFrame, sizes: pd.DataFrame, draws_hold: Mapping[str, str]
-) -> pd.DataFrame:
-    """A row for each prediction event, on the network as it is."""
-    as_is = options[options["option"] == AS_IS]
-    worst = places.worst(nodes[nodes["option"] == AS_IS])
-    table = as_is.filter(regex=r"^(event|draws|p_flood|flooded_nodes|flood_volume_q|volume_unit)")
-    table = table.join(sizes, on="event").assign(
-        sentence=[_on_storm(row, worst[worst["event"] == row.event]) for row in as_is.itertuples()],
-        draws_hold=as_is["event"].map(draws_hold),
-    )
-    return table.reset_index(drop=True)
-
-
-def worst_places(nodes: pd.DataFrame) -> pd.DataFrame:
-    """The nodes most at risk in each event and option."""
-    table = places.worst(nodes)
-    kept = table.filter(
-        regex=r"^(event|option|node|x|y|draws)$|^(p_|flood_volume_[qm]|freeboard_q)|_unit$"
-    )
-    return kept.assign(sentence=list(map(_on_place, table.itertuples())))
-
-
-def with_sentences(options: pd.DataFrame, worse: pd.DataFrame) -> pd.DataFrame:
-    """The table of options, with how many places each makes worse, and its verdict in words."""
-    harmed = [
-        worse[(worse["event"] == row.event) & (worse["option"] == row.option)]
-        for row in options.itertuples()
-    ]
-    return options.assign(
-        nodes_made_worse=[int((rows["kind"] == "node").sum()) for rows in harmed],
-        sentence=list(map(_on_option, options.itertuples(), harmed)),
-    )
-
-
-def worst_harms(worse: pd.DataFrame) -> pd.DataFrame:
-    """The first few places of each kind of harm."""
-    first = worse.groupby(["event", "option", "quantity"]).head(places.WORST).reset_index(drop=True)
-    return first.assign(sentence=list(map(_on_harm, first.itertuples())))
-
-
-def on_overflows(table: pd.DataFrame) -> pd.DataFrame:
-    """The table of `spills.by_overflow`, with a sentence in each row."""
-    return table.assign(sentence=list(map(_on_overflow, table.itertuples())))
-
-
-def on_monitors(table: pd.DataFrame) -> pd.DataFrame:
-    """The same for `spills.beside_measured`."""
-    return table.assign(sentence=list(map(_on_monitor, table.itertuples())))
+def added(table: pd.DataFrame, sentence: Callable[[Row], str]) -> pd.DataFrame:
+    return table.assign(sentence=list(map(sentence, table.itertuples())))
 
 
 def what_draws_hold(points: pd.DataFrame, factor: str | None) -> str:
@@ -93,8 +45,8 @@ def what_draws_hold(points: pd.DataFrame, factor: str | None) -> str:
     )
 
 
-def _on_storm(row: Row, worst: pd.DataFrame) -> str:
-    """`row` is that of `comparison.by_option` for the network as it is; `worst` has its nodes."""
+def on_storm(row: Row, worst: pd.DataFrame) -> str:
+    """`row` is that of `comparison.by_option` for the network as it is."""
     if row.p_flood == 0:
         return (
             f"In '{row.event}' no node floods in any of {row.draws} runs, which leaves a"
@@ -104,7 +56,7 @@ def _on_storm(row: Row, worst: pd.DataFrame) -> str:
         f"In '{row.event}' the network floods with a probability of {_chance(row, 'p_flood')}."
         f" The flood volume is {_amount(row, 'flood_volume', row.volume_unit)}."
     )
-    flooded = worst[worst["p_flood"] > 0]
+    flooded = _alike(worst, row).query("p_flood > 0")
     if flooded.empty:
         return f"{text} That counts the runs that failed."
     likely = int((flooded["p_flood"] >= 0.5).sum())
@@ -115,7 +67,7 @@ def _on_storm(row: Row, worst: pd.DataFrame) -> str:
     return f"{text} The highest probabilities of flooding are {chances}."
 
 
-def _on_place(row: Row) -> str:
+def on_place(row: Row) -> str:
     """`row` is one of `places.nodes`."""
     if row.p_flood > 0:
         return (
@@ -128,7 +80,7 @@ def _on_place(row: Row) -> str:
     )
 
 
-def _on_overflow(row: Row) -> str:
+def on_overflow(row: Row) -> str:
     """`row` is one of `spills.by_overflow`."""
     where = f"In '{row.event}'" + ("" if row.option == AS_IS else f", with '{row.option}',")
     if row.p_spill == 0:
@@ -138,20 +90,36 @@ def _on_overflow(row: Row) -> str:
     else:
         count = _amount(row, "spills", "time" if row.spills_q50 == 1 else "times")
     volume = _amount(row, "volume", row.volume_unit)
-    return f"{where} {row.overflow} spills {count}, and in all {volume}."
+    corrected = " That count is corrected by its monitor." if row.is_corrected else ""
+    return f"{where} {row.overflow} spills {count}, and in all {volume}.{corrected}"
 
 
-def _on_monitor(row: Row) -> str:
+def on_monitor(row: Row) -> str:
     """`row` is one of `spills.beside_measured`."""
+    return _beside_measured(row, f"days of {row.year}", f"'{row.event}' has")
+
+
+def on_ratios(row: Row) -> str:
+    """`row` is one of a `Correction`'s table."""
+    text = _beside_measured(row, "fitted days", "The calibrated model has")
+    if not row.is_used:
+        return f"{text} They differ too much for the one to correct the other."
     return (
-        f"In {row.days:.0f} days of {row.year}, {row.measured_spills} spills and"
-        f" {number(row.measured_hours)} hours were measured at {row.overflow}. The model has"
+        f"{text} So predictions of over 30 days give {_amount(row, 'spills_ratio', 'times')} the"
+        f" model's spills there, and {_amount(row, 'hours_ratio', 'times')} its hours."
+    )
+
+
+def _beside_measured(row: Row, days: str, who: str) -> str:
+    return (
+        f"In {row.days:.0f} {days}, {row.measured_spills:.0f} spills and"
+        f" {number(row.measured_hours)} hours were measured at {row.overflow}. {who}"
         f" {_amount(row, 'spills', 'spills')} and {_amount(row, 'hours', 'hours')}."
     )
 
 
-def _on_option(row: Row, worse: pd.DataFrame) -> str:
-    """`row` is one of `comparison.by_option`; `worse` has the places that this option harms."""
+def on_option(row: Row, worse: pd.DataFrame) -> str:
+    """`row` is one of `comparison.by_option`."""
     who = "the network as it is" if row.option == AS_IS else f"'{row.option}'"
     text = (
         f"In '{row.event}', {who} meets the criteria ({row.criteria}) with a probability of"
@@ -168,20 +136,24 @@ def _on_option(row: Row, worse: pd.DataFrame) -> str:
         text += f" The network still floods with a probability of {percent(row.p_flood)}."
     harms = [
         f"{_HARMS[quantity]} {examples(rows['place'], 'places', 4)}"
-        for quantity, rows in worse.groupby("quantity", sort=False)
+        for quantity, rows in _alike(worse, row).groupby("quantity", sort=False)
     ]
     if harms:
         return f"{text} It can bring {', and '.join(harms)}."
     return f"{text} No place gets clearly worse."
 
 
-def _on_harm(row: Row) -> str:
+def on_harm(row: Row) -> str:
     """`row` is one of `comparison.made_worse`."""
     return (
         f"In '{row.event}', '{row.option}' brings {_HARMS[row.quantity]} {row.place} in"
         f" {percent(row.p_worse)} of the runs. The {row.quantity} there changes by"
         f" {_amount(row, 'change', row.unit, sign='+')}."
     )
+
+
+def _alike(table: pd.DataFrame, row: Row) -> pd.DataFrame:
+    return table[(table["event"] == row.event) & (table["option"] == row.option)]
 
 
 def _chance(row: Row, name: str) -> str:
