@@ -3,10 +3,10 @@
 import hashlib
 import json
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from copy import deepcopy
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -92,8 +92,12 @@ def _is_long(array: xr.Variable) -> bool:
 
 def read_notes(path: Path) -> dict[str, Any]:
     """A results file's notes, with its tables. Every byte of the file is checked, once."""
+    return deepcopy(_read_notes(path, *_version(path)))
+
+
+def _version(path: Path) -> tuple[int, ...]:
     status = path.stat()
-    return deepcopy(_read_notes(path, status.st_ino, status.st_size, status.st_mtime_ns))
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 @lru_cache(maxsize=32)
@@ -143,21 +147,28 @@ def load_results(path: str | Path, only: Collection[str] | None = None) -> dict[
     notes = read_notes(Path(path))
     small = notes["tables"] | notes["values"]
     parts = {name: part for name, part in small.items() if only is None or name in only}
-    read = cache(lambda group: _read_group(Path(path), _place(group)))
+    read = _reader(Path(path).resolve(), *_version(Path(path)))
     for group in notes["groups"]:
         name, _, key = group.partition("/")
         if only is not None and name not in only:
             continue
         if group in notes.get("packed", ()):
             pack, first, stop, attrs = notes["packed"][group]
-            member = _decode(read(pack).isel(time=slice(first, stop)).assign_attrs(attrs))
+            data = read(pack).isel(time=slice(first, stop)).assign_attrs(attrs)
         else:
-            member = _decode(migrations.upgraded_group(read(group)))
+            data = migrations.upgraded_group(read(_place(group)))
+        member = _decode(data.copy(deep=True))
         if key:
             parts.setdefault(name, {})[key] = member
         else:
             parts[name] = member
     return parts
+
+
+@lru_cache(maxsize=8)
+def _reader(path: Path, *version: int) -> Callable[[str], xr.Dataset]:
+    """It keeps the groups that it has read: that is slow, and every notebook needs the series."""
+    return cache(partial(_read_group, path))
 
 
 def _read_group(path: Path, group: str | None) -> xr.Dataset:
