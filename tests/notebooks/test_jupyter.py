@@ -85,6 +85,15 @@ def test_old_results_are_not_saved_as_new(run, parameters, tmp_path, capsys, sto
     assert not run(SAMPLE, "answer = draws", SAVE) and answer(tmp_path) == 2
 
 
+def test_a_cell_that_is_changed_and_run_again_outdates_what_came_of_it(shell, run, parameters):
+    run(parameters, OPEN)
+    shell.run_cell("prior = 1", cell_id="priors")
+    assert not run("answer = prior", "shown = answer", SAVE, "shown = answer", SAVE)
+    shell.run_cell("prior = 2", cell_id="priors")
+    assert "'answer' is left over" in run(SAVE)
+    assert not run("answer = prior", SAVE)
+
+
 def test_each_hint_as_it_is_written_reaches_notebook_08(run, shell, tmp_path):
     """All notebooks share the shell's variables, so each also runs among leftovers."""
     brief = {"runs": 12, "draws": 4, "refine_runs": 0, "detail": 0, "workers": 1, "particles": 128}

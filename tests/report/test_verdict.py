@@ -10,7 +10,7 @@ from uqlib.inference.scorecard import run_scores
 from uqlib.inference.series import Series
 from uqlib.notices import Notice
 from uqlib.report.scores import missed_limits, misses, written, written_limit
-from uqlib.report.verdict import judge
+from uqlib.report.verdict import judge, near_poor_gauges
 from uqlib.study.builtin import load_study
 from uqlib.study.notebooks import NOTEBOOKS, PREDICTIONS
 from uqlib.study.provenance import basis
@@ -79,6 +79,15 @@ def test_peaks_are_not_good_enough_if_the_largest_storm_misses(study, use):
     found = verdict(study, [*rows, largest | {"event": "flood"}])
     assert found.grade == "limited" and "only a rough guide to peaks at q" in str(found)
     assert "in 'flood' at q: the peak is 55% too high." in str(found)
+
+
+def test_flooding_is_doubted_only_near_a_gauge_that_the_verdict_doubts(study):
+    showers = storms(9, "calibration", rise=0.1, excess=0.1, **BAD)[3:]
+    rows = PASSING + showers + storms(3, "calibration", "b", peak_error=0.6)
+    places = [("J1", "q", 1), ("J2", "b", 0.5), ("J3", "b", 0.05)]
+    places = [dict(zip(("node", "nearest_gauge", "p_flood"), row, strict=True)) for row in places]
+    (notice,) = near_poor_gauges(verdict(study, rows).checks, places)
+    assert "on peaks at b, " in notice.message and notice.message.endswith(" at J2.")
 
 
 def test_showers_weigh_less_than_storms(study):

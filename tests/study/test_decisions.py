@@ -242,13 +242,8 @@ def test_the_client_is_told_of_a_peak_below_a_smaller_storms_and_of_a_poor_gauge
     sizes = doubts.storm_sizes({k: e.storms() for k, e in stage.study.events.items()}, "mm")
     _, notice = doubts.of_the_storms({"=twice": cases}, higher, sizes)
     assert notice.events == ("=twice",) and "smaller storm 'June'" in notice.message
-
-    nodes = table(done, "nodes").reset_index()
-    scorecard = pd.DataFrame(done.summary["scores"])
     assert "nearby_gauge" not in json.dumps(done.summary["warnings"])
-    assert not list(doubts.of_the_gauges(scorecard, [["volume_error"]], nodes))
-    (notice,) = doubts.of_the_gauges(scorecard, [["peak_error"]], nodes)
-    assert "in 1 of 1 storms" in notice.message and "J1" in notice.message
+    assert done.summary["decisions"]["places"][0]["nearest_gauge"] == "outlet"
 
 
 def test_another_file_is_compared_by_name(done, tmp_path):

@@ -1,6 +1,6 @@
 """Reasons not to take the probabilities at face value. Each check yields its notices."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,6 @@ from uqlib.words import listed
 Notices = Iterator[Notice]
 _FAR_BEYOND = 1.5  # times the most rain of any fitted storm
 _SIZES = {"largest_storm": "in one storm", "wettest_hour": "in its wettest hour"}
-_TELLING = {"nse", "peak_error", "peak_depth_error"}  # the scores that bear on flooding
 
 
 def storm_sizes(storms: Mapping[str, pd.DataFrame], unit: str) -> pd.DataFrame:
@@ -95,33 +94,6 @@ def _below_measured(cases: Cases, series: Mapping[str, Series], sizes: pd.DataFr
                 events=[event],
                 gist=f"At {gauge} the model peaks below what a smaller storm reached. {finding}",
             )
-
-
-def of_the_gauges(
-    scorecard: pd.DataFrame, missed: Sequence[Collection[str]], nodes: pd.DataFrame
-) -> Notices:
-    """Those that miss the limit on NSE or peak in half of the fitted, or of the other, storms.
-
-    `missed` has, for each row of `scorecard`, the names of the scores that miss their limits.
-    """
-    scorecard = scorecard.assign(is_poor=[not _TELLING.isdisjoint(names) for names in missed])
-    as_is = nodes[nodes["option"] == AS_IS]
-    for gauge, rows in scorecard.groupby("gauge", sort=False) if len(scorecard) else ():
-        poor = rows[rows["is_poor"]]
-        near = as_is[as_is["nearest_gauge"] == gauge].sort_values("links_to_gauge")
-        if rows.groupby("use")["is_poor"].mean().max() < 0.5 or near.empty:
-            continue
-        at_risk = near.loc[near["p_flood"] + near["p_surcharge"] > 0, "node"].unique()
-        places = f"{near['node'].nunique()} nodes"
-        if len(at_risk):
-            places += f", of which these are at risk: {listed(at_risk)}"
-        yield Notice(
-            "nearby_gauge_fits_badly",
-            f"The calibrated model misses the shape or the peak at {gauge} in {len(poor)} of"
-            f" {len(rows)} storms. The flooding near it may be wrong either way. It is the nearest"
-            f" gauge to {places}.",
-            audience="client",
-        )
 
 
 def of_the_monitors(corrections: pd.DataFrame) -> Notices:

@@ -14,7 +14,7 @@ Columns = dict[str, Any]
 _RAISED = 0.005  # in m or ft: less is a matter of rounding
 WORST = 10  # places of each event and option that are always kept with the results
 LIKELY = 0.1  # the probability of flooding from which every other node is kept too
-_SHORT = r"^(event|option|node|x|y|draws)$|^(p_|flood_volume_[qm]|freeboard_q)|_unit$"
+_SHORT = r"^(event|option|node|x|y|draws|nearest_gauge)$|^(p_|flood_volume_[qm]|freeboard_q)|_unit$"
 
 
 def nodes(cases: Cases) -> pd.DataFrame:

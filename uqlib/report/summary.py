@@ -10,7 +10,7 @@ import pandas as pd
 import uqlib
 from uqlib.notices import Notice
 from uqlib.report.scores import Row, missed_limits
-from uqlib.report.verdict import judge
+from uqlib.report.verdict import judge, near_poor_gauges
 from uqlib.study.exports import without_folders
 from uqlib.study.notebooks import DECISIONS, DISCREPANCY, INDEPENDENT, PREDICTIONS
 from uqlib.study.records import Study
@@ -55,6 +55,8 @@ def summarize(study: Study, notes: Mapping[str, Notes], new: int) -> dict[str, A
         "settings_by_notebook": {name: one["settings"] for name, one in notes.items()},
     }
     verdict = judge(study, summary)
+    places = summary["decisions"]["places"] if summary["decisions"] else []
+    summary["warnings"] += [one.to_json() for one in near_poor_gauges(verdict.checks, places)]
     return summary | {"verdict": str(verdict), "trust": asdict(verdict)}
 
 

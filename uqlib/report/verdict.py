@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import Any
 
+from uqlib.decisions.places import LIKELY
 from uqlib.notices import Notice
 from uqlib.report import warnings
 from uqlib.report.scores import MUCH_WORSE, Row, fall, written_misses
@@ -93,6 +94,19 @@ def judge(study: Study, summary: dict[str, Any]) -> Verdict:
         headline = "The model can be trusted at its gauges, in storms like those measured."
         return Verdict("trusted", headline, account, checks, misses)
     return Verdict("limited", headline, account, checks, misses)
+
+
+def near_poor_gauges(checks: list[Check], places: list[Row]) -> Iterator[Notice]:
+    """The manholes that may flood, where the nearest gauge's shape or peaks do not hold."""
+    poor = [c for c in checks if c.purpose in ("shape", "peaks") and c.result != "holds"]
+    likely = _groups([row for row in places if row["p_flood"] >= LIKELY], "nearest_gauge")
+    for gauge, rows in likely.items():
+        if own := [check for check in poor if check.gauge == gauge]:
+            message = (
+                f"The model misses its limits on {_purposes(own, checks)}, so the flooding may be"
+                f" wrong either way at {listed(_groups(rows, 'node'))}."
+            )
+            yield Notice("nearby_gauge_fits_badly", message, audience="client")
 
 
 def left_out(summary: dict[str, Any]) -> list[Row]:

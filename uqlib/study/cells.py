@@ -58,12 +58,13 @@ def refuse_misspelt(names: Iterable[str]) -> None:
 
 
 class Cells:
-    """Follows which variables are left over from before an error, an interrupt or a new start."""
+    """Follows which variables are left over from before an error, an interrupt or a change."""
 
     def __init__(self, shell: Any) -> None:
         self._shell = shell
         self._origins: dict[str, set[str]] = {}  # by variable, all that it was made from
         self._stale: set[str] = set()
+        self._since: dict[str, set[str]] = {}  # by cell, the variables made since it last ran
         self._is_open = False  # whether the cells that now run belong to a stage
         self._source = ""
         shell.events.register("pre_run_cell", self._before)
@@ -82,13 +83,13 @@ class Cells:
         if stale := sorted(self._reads() & self._stale):
             raise InputError(
                 f"Nothing is saved, since '{stale[0]}' is left over from before an error, an"
-                " interrupt or a new start. Run the cells in order, from the one that stopped or"
+                " interrupt or a cell that ran again. Run the cells in order, from that one or"
                 " from the top. Finished engine runs are kept."
             )
 
     def _close(self) -> None:
         self._stale |= set(self._origins)
-        self._origins, self._is_open = {}, False
+        self._origins, self._since, self._is_open = {}, {}, False
 
     def _reads(self) -> set[str]:
         arguments = {node.arg for node in _nodes(self._source) if isinstance(node, ast.arg)}
@@ -104,10 +105,13 @@ class Cells:
         if isinstance(result.error_in_exec, KeyboardInterrupt):
             print("Stopped. Finished engine runs are kept: run this cell again to carry on.")
         made, reads = set(names_in(self._source)), self._reads()
+        derived = {name for name, origins in self._origins.items() if origins & made}
+        cell = result.info.cell_id or self._source
         if result.success and not reads & self._stale:
-            self._stale -= made
+            self._stale = (self._stale | derived & self._since.get(cell, set())) - made
         else:
-            self._stale |= made | {k for k, origins in self._origins.items() if origins & made}
+            self._stale |= made | derived
+        self._since = {other: names | made for other, names in self._since.items()} | {cell: set()}
         if self._is_open:
             origins = reads.union(*(self._origins.get(name, ()) for name in reads))
             self._origins |= dict.fromkeys(made, origins)
