@@ -9,7 +9,7 @@ import pytest
 
 from uqlib import InputError, read_series
 from uqlib.measurements import sheets
-from uqlib.measurements.series import ChoiceError
+from uqlib.measurements.source import ChoiceError
 
 pytestmark = pytest.mark.filterwarnings("error")
 NAN = np.nan
@@ -57,7 +57,7 @@ def test_a_doubt_names_the_argument_and_each_choice_settles_it(
     assert len(answers) == len(choices)
 
 
-@pytest.mark.parametrize("wanted", ["Flow out", "flow o", 2, "2", -2])
+@pytest.mark.parametrize("wanted", ["Flow out", "flow o", 2, "2"])
 def test_a_column_by_name_beginning_or_position(read, wanted):
     assert read(TWO, column=wanted).tolist() == [2, 4]
 
@@ -105,7 +105,11 @@ def test_numbers(read, texts, values):
     ("text", "message", "values"),
     [
         (column(1, -9999, 2), "line 3: '-9999' is taken as a code", [1, NAN, 2]),
-        (column(1, "9999.0", "-999.99", "1e30"), "2 more", [1, NAN, NAN, NAN]),
+        (
+            column(1, "9999.0", "-999.99", "1e30"),
+            "3 in all, on lines 3, 4 and 5",
+            [1, NAN, NAN, NAN],
+        ),
         (column("Ice", "Ice", 2), "line 2: 'Ice'", [NAN, NAN, 2]),
         (column("1.5 E", 2), "text after the number", [1.5, 2]),
         ("t,Q\n2021-03-01,1\nrestart,7\n2021-03-02,2", "line 3: skipped the undated", [1, 2]),
@@ -143,8 +147,8 @@ def test_repeated_stamps_are_kept_in_their_order(read):
     ("text", "options", "message"),
     [
         ("", {}, "no rows"),
-        ("<html><body>Error 404</body></html>", {}, "no rows"),
-        ("\1\2\3" * 99, {}, "neither text nor xlsx"),
+        ("<html><body>Error 404</body></html>", {}, "a web page"),
+        ("\1\2\3" * 99, {}, "a binary file"),
         ("PK\3\4 cut short", {}, "no readable xlsx"),
         (TWO, {"column": "Flow uot"}, "Did you mean 'Flow out'"),
         (TWO, {"sheet": "A"}, "no xlsx workbook"),

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from uqlib import InputError, read_series
-from uqlib.measurements.series import ChoiceError
+from uqlib.measurements.source import ChoiceError
 from uqlib.notices import Notice
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from uqlib import InputError
-from uqlib.measurements.series import ChoiceError
+from uqlib.measurements.source import ChoiceError
 from uqlib.notices import Notice
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -77,7 +77,7 @@ def test_rain_with_skipped_columns_and_an_implied_point(read):
     header = "**DATA_FORMAT: 1,ASCII\n**FIELD: 1,INTENSITY\n**UNITS: 1,MM/HR\n"
     header += "**FORMAT: 3,10X,F5.2,[2]\n**C_UNITS: 4, ,MM,\n**C_UNITS: GMT,GMT,MIN\n"
     lines = f"{'12.50':>15}{'0':>15}\n{'125':>15}\n"
-    with pytest.warns(Notice, match="'125' has no point, so by .*FORMAT it is 1.25"):
+    with pytest.warns(Notice, match="'125' has no point, so by .*FORMAT its last 2 digits are"):
         series = read(header + run(lines))
     assert (series.tolist(), series.name) == ([12.5, 0, 1.25], "INTENSITY (MM/HR)")
 

@@ -7,16 +7,18 @@ readings follow, several to a line and without stamps. After a break, the consta
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from uqlib.errors import InputError
-from uqlib.measurements.formats import BlockReader, SeriesBlock, with_century
+from uqlib.measurements.formats import SeriesBlock, with_century
 from uqlib.measurements.sheets import TextSheet
-from uqlib.measurements.source import Channel, Declared, LoggerFile, Options
+from uqlib.measurements.source import Declared, LoggerFile, Rank
 
 _HEADER_LINE = re.compile(r"\*\*\s*(\w+)\s*:(.*)")
 _EDIT = re.compile(r"(?P<count>\d{0,3})(?:X|[IFEG](?P<width>\d{1,2})(?:\.(?P<decimals>\d))?)")
@@ -24,7 +26,6 @@ _PERIOD = re.compile(
     r"(?<!\d)(?:(\d{12})\s*(\d{12})|(\d{10})\s*(\d{10}))\s*(\d{1,4}(?:\.\d*)?)\s*$"
 )
 _SECONDS = {"S": 1, "M": 60, "H": 3600}  # by the first letter of the interval's unit
-_Lines = list[tuple[int, str]]
 
 
 @dataclass
@@ -34,43 +35,27 @@ class _Run:
     header: dict[str, list[str]]
     line: int
     constants: list[str] = field(default_factory=list)
-    lines: _Lines = field(default_factory=list)
-
-
-class _Field(NamedTuple):
-    """Where a number stands within one reading."""
-
-    start: int
-    stop: int
-    decimals: int  # those that are implied if it has no point
+    lines: list[tuple[int, str]] = field(default_factory=list)
 
 
 class _LineFormat(NamedTuple):
-    fields: list[_Field]
+    fields: list[slice]  # where each number stands within one reading
+    decimals: list[int]  # those that are implied in each if it has no point
     width: int  # of one reading
     readings: int  # on a full line
 
 
-def is_survey(head: list[str]) -> bool:
+def is_survey(head: Sequence[str]) -> bool:
     keys = {found[1].upper() for line in head[:100] if (found := _HEADER_LINE.match(line.strip()))}
     has_constants = any(line.strip().upper().startswith("*CSTART") for line in head[:100])
     return has_constants or bool(keys & {"DATA_FORMAT", "C_FORMAT"})
 
 
-class SurveyReader(BlockReader):
-    def __init__(self, sheet: TextSheet, options: Options) -> None:
-        blocks = [block for run in _runs(sheet) for block in _blocks(sheet.source, run)]
-        super().__init__(sheet.source, options, blocks)
-
-    def default(self) -> Channel:
-        flows = [one for one in self.channels if one.declared.quantity.upper() == "FLOW"]
-        return flows[0] if len(flows) == 1 else super().default()
-
-
-def _runs(sheet: TextSheet) -> list[_Run]:
+def read_survey(sheet: TextSheet) -> list[SeriesBlock]:
+    """A block for each field in each run of readings."""
     runs: list[_Run] = []
     header: dict[str, list[str]] = {}
-    skipped = []
+    skipped = {}
     key = ""
     part = "header"
     for line, text in enumerate(sheet.lines(), 1):
@@ -100,11 +85,11 @@ def _runs(sheet: TextSheet) -> list[_Run]:
         elif part == "readings":
             runs[-1].lines.append((line, text))
         elif mark and (part == "end" or not re.search("[A-Z]", mark)):
-            skipped.append((line, text))
-    sheet.source.warn_skipped(skipped, "line")
+            skipped[line] = text
+    sheet.source.warn_of(pd.Series(skipped), "skipped the line {}.")
     if not runs:
         raise _damaged(sheet.source, "*CSTART and the constants are missing")
-    return runs
+    return [block for run in runs for block in _blocks(sheet.source, run)]
 
 
 def _items(text: str) -> list[str]:
@@ -116,7 +101,6 @@ def _damaged(source: LoggerFile, problem: str, line: int | None = None) -> Input
 
 
 def _blocks(source: LoggerFile, run: _Run) -> list[SeriesBlock]:
-    """One block for each field."""
     names = run.header.get("FIELD", [])
     line_format = _line_format(source, run.header.get("FORMAT", []))
     if not names or len(names) != len(line_format.fields):
@@ -131,35 +115,39 @@ def _blocks(source: LoggerFile, run: _Run) -> list[SeriesBlock]:
     site = "".join(run.header.get("IDENTIFIER", [])[:1])
     blocks = []
     for k, name in enumerate(names):
-        cells = [reading[k] for reading in readings]
-        cells = _with_implied_point(source, cells, lines, line_format.fields[k].decimals)
+        cells = pd.Series([reading[k] for reading in readings], lines, dtype=object)
+        if decimals := line_format.decimals[k]:  # not every program that writes such a file knows
+            is_bare = cells.str.fullmatch(r"-?\d*[1-9]\d*")
+            meaning = f"by **FORMAT its last {decimals} digits are decimals"
+            source.warn_of(cells[is_bare], f"{{}} has no point, so {meaning}.")
+            cells = cells.mask(is_bare, cells + f"e-{decimals}")
         declared = Declared(unit=units[k], zone=zone, site=site, quantity=name)
-        blocks.append(
-            SeriesBlock(declared, (_place(run),), k, lines=lines, stamps=stamps, cells=cells)
-        )
+        rank = Rank.DEFAULT if name.upper() == "FLOW" else Rank.MEASURED
+        rows = list(zip(lines, stamps, cells, repeat(None), strict=False))
+        blocks.append(SeriesBlock(declared, (_place(run),), k, rank=rank, rows=rows))
     return blocks
 
 
 def _line_format(source: LoggerFile, edits: list[str]) -> _LineFormat:
     """The format ``2I5,F5,[5]`` is two whole numbers and one decimal, five times on a line."""
-    fields = []
+    fields, decimals = [], []
     width = 0
     readings = 1
     for edit in edits:
-        if repeat := re.fullmatch(r"\[([1-9]\d{0,2})\]", edit):
-            readings = int(repeat[1])
+        if per_line := re.fullmatch(r"\[([1-9]\d{0,2})\]", edit):
+            readings = int(per_line[1])
         elif not (found := _EDIT.fullmatch(edit.upper())):
             raise _damaged(source, f"'{edit}' in **FORMAT is not understood")
         elif not found["width"]:
             width += int(found["count"] or 1)
         else:
             for _ in range(int(found["count"] or 1)):
-                stop = width + int(found["width"])
-                fields.append(_Field(width, stop, int(found["decimals"] or 0)))
-                width = stop
+                fields.append(slice(width, width + int(found["width"])))
+                decimals.append(int(found["decimals"] or 0))
+                width += int(found["width"])
     if not width:
         raise _damaged(source, "**FORMAT gives no widths")
-    return _LineFormat(fields, width, readings)
+    return _LineFormat(fields, decimals, width, readings)
 
 
 def _period(source: LoggerFile, run: _Run) -> tuple[np.datetime64, np.timedelta64, int]:
@@ -225,13 +213,13 @@ def _readings(
 
 def _cut(source: LoggerFile, line: int, text: str, line_format: _LineFormat) -> list[list[str]]:
     """The readings on a line, by their widths or, if an editor has spoilt those, by the spaces."""
-    fields, width, per_line = line_format
+    fields, _, width, per_line = line_format
     words = text.split()
     by_spaces = [words[k : k + len(fields)] for k in range(0, len(words), len(fields))]
     if len(words) == per_line * len(fields):
         return by_spaces
     pieces = [text[k : k + width] for k in range(0, len(text), width)]
-    by_widths = [[piece[one.start : one.stop] for one in fields] for piece in pieces]
+    by_widths = [[piece[one] for one in fields] for piece in pieces]
     cells = [cell for reading in by_widths for cell in reading]
     ends_on_a_field = not text or len(pieces[-1]) in [one.stop for one in fields]
     right_aligned = all(re.fullmatch(r" *\S*", cell) for cell in cells)
@@ -241,24 +229,6 @@ def _cut(source: LoggerFile, line: int, text: str, line_format: _LineFormat) -> 
     if len(words) % len(fields) == 0 and len(by_spaces) < per_line:
         return by_spaces
     raise _damaged(source, "this line does not fit **FORMAT", line)
-
-
-def _with_implied_point(
-    source: LoggerFile, cells: list[str], lines: list[int], decimals: int
-) -> list[str]:
-    """In Fortran's format F5.2, the digits 123 are 1.23. Not every program that writes knows."""
-    if not decimals:
-        return cells
-    bare = [k for k, cell in enumerate(cells) if re.fullmatch(r"-?\d*[1-9]\d*", cell)]
-    if not bare:
-        return cells
-    pointed = list(cells)
-    for k in bare:
-        pointed[k] = f"{cells[k]}e-{decimals}"
-    first = bare[0]
-    meaning = float(pointed[first])
-    source.warn(f"'{cells[first]}' has no point, so by **FORMAT it is {meaning:g}.", lines[first])
-    return pointed
 
 
 def _place(run: _Run) -> str:

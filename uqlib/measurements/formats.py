@@ -1,109 +1,78 @@
 """Formats that describe themselves, and so need no guessing: InfoWorks, ZRXP, UVF and ZRE.
 
-Each cuts its file into blocks, which one reader then serves.
+Each cuts its file into blocks, of which `block_channels` makes the channels.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 
 import numpy as np
+import pandas as pd
 
 from uqlib.measurements import timeline
 from uqlib.measurements.cells import cell_at, tidy
-from uqlib.measurements.numerals import read_numbers, without_bad_status
 from uqlib.measurements.sheets import HEAD, Sheet, TextSheet
-from uqlib.measurements.source import (
-    Channel,
-    Declared,
-    LoggerFile,
-    Options,
-    Reader,
-    Readings,
-    with_unit,
-)
-from uqlib.measurements.stamps import settle_order, split_stamps, stated_order
-from uqlib.measurements.timeline import on_one_clock
+from uqlib.measurements.source import Channel, Declared, LoggerFile, Rank, Readings, with_unit
+from uqlib.measurements.stamps import split_stamps, stated_order
 from uqlib.measurements.units import unit_in
 
 
 @dataclass
 class SeriesBlock:
-    """A header and the readings of one series under it, still as text."""
+    """A header and the readings of one series under it: each a line, a stamp, a cell, a status."""
 
     declared: Declared
     aliases: tuple[str, ...] = ()
     position: int = 1  # of the values, if the lines are taken as a table
     date_order: str = ""  # such as "dmy", if the header states it
-    lines: list[int] = field(default_factory=list)
-    stamps: list[str] = field(default_factory=list)
-    cells: list[str] = field(default_factory=list)
-    statuses: list[str] = field(default_factory=list)  # empty if the format has none
-
-    def add(self, line: int, stamp: str, cell: str) -> None:
-        self.lines.append(line)
-        self.stamps.append(stamp)
-        self.cells.append(cell)
+    rank: Rank = Rank.MEASURED
+    rows: list[tuple[int, str, str, str | None]] = field(default_factory=list)
 
 
-class BlockReader(Reader):
+def block_channels(source: LoggerFile, blocks: list[SeriesBlock]) -> list[Channel]:
     """Blocks that declare the same are parts of one series."""
+    parts: dict[tuple[Declared, tuple[str, ...]], list[SeriesBlock]] = {}
+    for block in blocks:
+        if block.rows:
+            parts.setdefault((block.declared, block.aliases), []).append(block)
+    if not parts:
+        raise source.error("no readings follow the header. Export it again.")
+    several_sites = len({declared.site for declared, _ in parts}) > 1
+    channels: dict[str, Channel] = {}
+    for (declared, aliases), own in parts.items():
+        name = with_unit(declared.quantity, declared.unit)
+        in_full = f"{declared.site}: {name}".strip(": ")
+        label = in_full if several_sites or not name else name
+        if label in channels or not label:
+            label = f"{label} #{len(channels) + 1}".strip()
+        names = (declared.site, *aliases, declared.quantity, name, in_full)
+        read = partial(_read, source, own)
+        channels[label] = Channel(label, name, own[0].position, declared, names, read, own[0].rank)
+    return list(channels.values())
 
-    def __init__(self, source: LoggerFile, options: Options, blocks: list[SeriesBlock]) -> None:
-        self.source = source
-        self.options = options
-        parts: dict[tuple[Declared, tuple[str, ...]], list[SeriesBlock]] = {}
-        for block in blocks:
-            if block.lines:
-                parts.setdefault((block.declared, block.aliases), []).append(block)
-        if not parts:
-            raise source.error("no readings follow the header. Export it again.")
-        several_sites = len({declared.site for declared, _ in parts}) > 1
-        self._blocks: dict[str | int, list[SeriesBlock]] = {}
-        self.channels = []
-        for (declared, aliases), own in parts.items():
-            name = with_unit(declared.quantity, declared.unit)
-            in_full = f"{declared.site}: {name}".strip(": ")
-            label = in_full if several_sites or not name else name
-            if label in self._blocks or not label:
-                label = f"{label} #{len(self._blocks) + 1}".strip()
-            self._blocks[label] = own
-            names = (declared.site, *aliases, declared.quantity, name, in_full)
-            names = tuple(dict.fromkeys(filter(None, names)))
-            self.channels.append(Channel(label, name, own[0].position, declared, names))
 
-    def read(self, channel: Channel) -> Readings:
-        source = self.source
-        blocks = self._blocks[channel.label]
-        texts = [stamp for block in blocks for stamp in block.stamps]
-        cells = np.concatenate([np.array(block.cells, dtype=object) for block in blocks])
-        lines = np.concatenate([block.lines for block in blocks])
-        parts = (texts[k : k + 10_000] for k in range(0, len(texts), 10_000))
-        stamps = np.concatenate([split_stamps(part) for part in parts])
-
-        dated = stamps["order"] != b""
-        if not dated.any():
-            problem = f"times such as '{texts[0]}' are not read. Export them with their dates."
-            raise source.error(problem, lines[0])
-        source.warn_skipped([(lines[k], f"{texts[k]} {cells[k]}") for k in np.flatnonzero(~dated)])
-        stamps, lines, cells = stamps[dated], lines[dated], cells[dated]
-        stamps["seconds"][np.isnan(stamps["seconds"])] = 0
-        timeline.check_clocks(source, stamps, lines)
-
-        days = settle_order(stamps, self.options.dayfirst, blocks[0].date_order)
-        if days is None:
-            problem = f"dates such as '{texts[0]}' may have the day or the month first."
-            raise source.choice(problem, "dayfirst", [True, False], lines[0])
-        declared = channel.declared
-        times = timeline.from_days(source, days, stamps["seconds"], lines, self.options)
-        times, zone = on_one_clock(source, times, stamps["zone"], lines, declared.zone)
-        statuses = np.array([code for block in blocks for code in block.statuses], dtype=object)
-        if len(statuses):
-            statuses = statuses[dated]
-        codes = declared.missing
-        values, unit = read_numbers(source, cells, lines, self.options, declared_codes=codes)
-        values = without_bad_status(source, values, statuses, lines, self.options, declared)
-        return Readings(times, values, lines, unit, zone)
+def _read(source: LoggerFile, blocks: list[SeriesBlock]) -> Readings:
+    written = [row for block in blocks for row in block.rows]
+    rows = pd.DataFrame(written, columns=["line", "stamp", "cell", "status"], dtype=object)
+    rows = rows.set_index("line")
+    stamps = split_stamps(rows["stamp"].tolist())
+    dated = stamps["order"] != b""
+    if not dated.any():
+        problem = f"times such as '{written[0][1]}' are not read. Export them with their dates."
+        raise source.error(problem, rows.index[0])
+    source.warn_of(rows["stamp"][~dated], "skipped the undated row {}.")
+    stamps, rows = stamps[dated], rows[dated]
+    stamps["seconds"][np.isnan(stamps["seconds"])] = 0
+    lines = rows.index.to_numpy()
+    days = timeline.days_of(source, stamps, lines, blocks[0].date_order)
+    times = timeline.as_dates(days * timeline.DAY + stamps["seconds"])
+    times, zone = timeline.on_one_clock(
+        source, times, stamps["zone"], lines, blocks[0].declared.zone
+    )
+    return Readings(times, zone, rows["cell"], None if rows["status"].hasnans else rows["status"])
 
 
 def with_century(stamp: str, first_year: int = 1969) -> str:
@@ -114,7 +83,7 @@ def with_century(stamp: str, first_year: int = 1969) -> str:
     return f"{year}{stamp[2:]}"
 
 
-_INFOWORKS_KEY = re.compile(r"[GLP]_[A-Z_0-9]+|FILECONT|USERSETTINGS(VALUES)?", re.I)
+_INFOWORKS_KEY = re.compile(r"[GLP]_[A-Z_0-9]+|FILECONT|USERSETTINGS", re.I)
 _NAME_KEYS = ("L_LINKID", "L_NODEID", "L_PTITLE")
 _UNIT_KEYS = ("U_VALUES", "U_FLOW", "U_VELOCITY", "U_LEVEL")  # the first that a file has holds
 
@@ -130,60 +99,47 @@ def read_infoworks(sheet: Sheet) -> list[SeriesBlock]:
     The ``L_`` rows list the profiles, and ``P_DATETIME`` heads a column for each. A further
     sub-event repeats them.
     """
-    header = _InfoWorksHeader()
     blocks: list[SeriesBlock] = []
     columns: list[SeriesBlock] = []
-    for line, cells in sheet.rows():
-        first = cells[0].strip()
-        if header.keys[0] != "P_DATETIME" or _INFOWORKS_KEY.fullmatch(first):
-            header.take(tidy(cells))
-            if header.keys[0] == "P_DATETIME":
-                columns = [
-                    header.block(k, title) for k, title in enumerate(tidy(cells)) if k and title
-                ]
+    keys = [""]  # of the latest row of keys
+    below: dict[str, list[str]] = {}  # the cells under each key
+    is_rain = False
+    for line, written in sheet.rows():
+        cells = tidy(written)
+        first = cells[0].upper()
+        if first.startswith("!"):
+            is_rain = "TYPE=RED" in "".join(cells).upper()
+        elif _INFOWORKS_KEY.fullmatch(first):
+            keys = [cell.upper() for cell in cells]
+            below = ({} if first == "USERSETTINGS" else below) | {key: [] for key in keys}
+            if first == "P_DATETIME":
+                titles = {k: title for k, title in enumerate(cells) if k and title}
+                columns = [_infoworks_block(below, k, titles[k], is_rain) for k in titles]
                 blocks += columns
-            continue
-        last_column = columns[-1].position if columns else 0
-        if any(cell.strip() for cell in cells[last_column + 1 :]):
-            raise sheet.source.error("the row has more cells than P_DATETIME has profiles.", line)
-        stamp = tidy([first])[0]
-        for block in columns:
-            block.add(line, stamp, cell_at(cells, block.position).strip())
+        elif keys[0] == "P_DATETIME":
+            if any(cells[columns[-1].position + 1 if columns else 1 :]):
+                problem = "the row has more cells than P_DATETIME has profiles."
+                raise sheet.source.error(problem, line)
+            for block in columns:
+                block.rows.append((line, cells[0], cell_at(cells, block.position), None))
+        elif not first.startswith("#"):
+            for k, key in enumerate(keys):
+                below[key].append(cell_at(cells, k))
     return blocks
 
 
-class _InfoWorksHeader:
-    """What the rows so far have said."""
-
-    def __init__(self) -> None:
-        self.keys = [""]  # those of the latest row of keys
-        self._settings: dict[str, str] = {}
-        self._listed: dict[str, list[str]] = {}  # under each L_ key, a cell for each profile
-        self._is_rain = False
-
-    def take(self, cells: list[str]) -> None:
-        first = cells[0].upper()
-        if first.startswith("!"):
-            self._is_rain = "TYPE=RED" in "".join(cells).upper()
-        elif first == "USERSETTINGSVALUES":
-            self._settings = dict(zip(self.keys[1:], cells[1:], strict=False))
-        elif _INFOWORKS_KEY.fullmatch(first):
-            self.keys = [cell.upper() for cell in cells]
-            if first.startswith("L_"):
-                self._listed |= {key: [] for key in self.keys}
-        elif self.keys[0].startswith("L_") and not first.startswith("#"):
-            for k, key in enumerate(self.keys):
-                self._listed[key].append(cell_at(cells, k))
-
-    def block(self, position: int, title: str) -> SeriesBlock:
-        """An empty block for the profile in one column."""
-        listed = [cell_at(self._listed.get(key, []), position - 1) for key in _NAME_KEYS]
-        names = tuple(filter(None, listed)) or (title,)
-        unit_key = next((key for key in _UNIT_KEYS if key in self._settings), "")
-        unit = self._settings.get(unit_key, "").removesuffix(" AD")  # above datum
-        declared = Declared(unit, site=names[0], quantity="rain" if self._is_rain else unit_key)
-        order = stated_order(self._settings.get("U_DATETIME", "").lower())
-        return SeriesBlock(declared, names, position, order)
+def _infoworks_block(
+    below: dict[str, list[str]], position: int, title: str, is_rain: bool
+) -> SeriesBlock:
+    """An empty block for the profile in one column."""
+    listed = [cell_at(below.get(key, []), position - 1) for key in _NAME_KEYS]
+    names = tuple(filter(None, listed)) or (title,)
+    unit_key = next((key for key in _UNIT_KEYS if below.get(key)), "")
+    unit = below[unit_key][0].removesuffix(" AD") if unit_key else ""  # above datum
+    declared = Declared(unit, site=names[0], quantity="rain" if is_rain else unit_key)
+    return SeriesBlock(
+        declared, names, position, stated_order("".join(below.get("U_DATETIME", "")))
+    )
 
 
 _ZRXP_FIELD_END = re.compile(r"\|\*\||;\*;")
@@ -194,7 +150,7 @@ _USUAL_LAYOUT = "(timestamp,value,status)"
 _NOWHERE = 1000  # a position beyond the end of any line
 
 
-def is_zrxp(head: list[str]) -> bool:
+def is_zrxp(head: Sequence[str]) -> bool:
     has_fields = any(line.startswith("#") and _ZRXP_FIELD_END.search(line) for line in head[:50])
     first_data = next((line for line in head if line.strip() and not line.startswith("#")), "")
     return has_fields and bool(_ZRXP_READING.match(first_data))
@@ -218,8 +174,8 @@ def read_zrxp(sheet: TextSheet) -> list[SeriesBlock]:
                 status = next((k for k, name in enumerate(layout) if "status" in name), _NOWHERE)
                 block = _zrxp_block(fields, layout)
                 blocks.append(block)
-            block.add(line, words[0], cell_at(words, block.position))
-            block.statuses.append(cell_at(words, status))
+            cell = cell_at(words, block.position)
+            block.rows.append((line, words[0], cell, cell_at(words, status)))
     return blocks
 
 
@@ -253,7 +209,7 @@ _UVF_PERIOD = re.compile(
 _STAMP_OF_MEANS = {"blockanfang": "start", "blockende": "end"}
 
 
-def is_uvf(head: list[str]) -> bool:
+def is_uvf(head: Sequence[str]) -> bool:
     return any(_UVF_MARK.fullmatch(line) for line in head[:50]) and any(
         map(_UVF_READING.fullmatch, head)
     )
@@ -266,7 +222,7 @@ def read_uvf(sheet: TextSheet) -> list[SeriesBlock]:
     each, and for UVF its century; its place; and its period. UVF may have ``$`` lines before them.
     """
     blocks: list[SeriesBlock] = []
-    skipped = []
+    skipped = {}
     remarks: list[str] = []
     header: list[str] | None = None  # the lines since a mark, until its readings begin
     first_year = 1969
@@ -285,12 +241,12 @@ def read_uvf(sheet: TextSheet) -> list[SeriesBlock]:
             first_year = _first_year(header)
             header, remarks = None, []
         if reading and blocks:
-            blocks[-1].add(line, with_century(reading[1], first_year), reading[2])
+            blocks[-1].rows.append((line, with_century(reading[1], first_year), reading[2], None))
         elif text.startswith("$") or not (blocks or reading):
             remarks.append(text)
         elif text.strip(" \t\n\x1a"):
-            skipped.append((line, text))
-    sheet.source.warn_skipped(skipped)
+            skipped[line] = text
+    sheet.source.warn_of(pd.Series(skipped), "skipped the undated row {}.")
     return blocks
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from uqlib.errors import InputError
-from uqlib.measurements.series import open_file, reader_for
-from uqlib.measurements.sheets import Sheet, Workbook
-from uqlib.measurements.source import Channel, LoggerFile, Options
+from uqlib.measurements.series import channels_in, matching
+from uqlib.measurements.sheets import open_sheet
+from uqlib.measurements.source import Channel, ChoiceError, LoggerFile, Options, Rank
 from uqlib.measurements.units import likely_quantity, without_quantity
 from uqlib.notices import Notice, emit
 
@@ -47,19 +47,18 @@ def list_series(path: str | os.PathLike[str], **options: Any) -> list[ListedSeri
     A sheet with numbers that gives no series is named in a warning.
     """
     given = {key: value for key, value in options.items() if value is not None}
-    checked = Options(**given)
-    opened = open_file(LoggerFile(Path(path)), checked)
-    if not isinstance(opened, Workbook):
-        return _in_sheet(opened, checked, given)
-    titles = opened.titles_with_data()
-    if checked.sheet is not None or len(titles) < 2:
-        return _in_sheet(opened.choose(checked.sheet), checked, given)
+    try:
+        return _in_sheet(Path(path), given)
+    except ChoiceError as error:
+        if error.argument != "sheet" or "sheet" in given:
+            raise
+        titles = error.choices
 
     listed = []
     refusals = []
     for title in titles:
         try:
-            listed += _in_sheet(opened.sheet(title), checked, given | {"sheet": title})
+            listed += _in_sheet(Path(path), given | {"sheet": title})
         except InputError as error:
             refusals.append(error)
     if not listed:
@@ -69,32 +68,31 @@ def list_series(path: str | os.PathLike[str], **options: Any) -> list[ListedSeri
     return listed
 
 
-def _in_sheet(sheet: Sheet, options: Options, given: dict[str, Any]) -> list[ListedSeries]:
-    reader = reader_for(sheet, options)
-    channels = reader.channels if options.column is None else reader.matching(options.column)
-    measured = [channel for channel in reader.channels if not channel.is_flag]
-    listed = []
-    for channel in channels:
-        arguments = dict(given)
-        if measured != [channel]:
-            arguments["column"] = channel.label
-        listed.append(_describe(sheet.source, channel, arguments))
-    return listed
+def _in_sheet(path: Path, given: dict[str, Any]) -> list[ListedSeries]:
+    sheet = open_sheet(LoggerFile(path, Options(**given)))
+    channels = channels_in(sheet)
+    measured = [one for one in channels if one.rank < Rank.FLAG]
+    wanted = [one for one in channels if one.rank < Rank.BLANK]
+    if "column" in given:
+        wanted = matching(sheet.source, channels)
+    return [
+        _describe(sheet.source, one, given | ({} if measured == [one] else {"column": one.label}))
+        for one in wanted
+    ]
 
 
 def _describe(source: LoggerFile, channel: Channel, arguments: dict[str, Any]) -> ListedSeries:
     declared = channel.declared
-    heading = channel.name.rpartition(": ")[2] if channel.row_key else channel.name
-    titles = [source.sheet, source.path.stem]
-    quantity = likely_quantity(declared.unit, [declared.quantity, heading, *titles])
+    titles = [channel.name, source.sheet, source.path.stem]
     names = []
-    for text in [declared.site, *channel.aliases, heading, *titles]:
-        is_full_title = ": " in text and text.endswith(heading)
+    for text in [declared.site, *channel.aliases, *titles]:
+        is_full_title = ": " in text and text.endswith(channel.name)
         if not is_full_title:
             names += [text, without_quantity(text)]
+    quantity = likely_quantity(declared.unit, [declared.quantity, *titles])
     return ListedSeries(
         arguments,
         tuple(dict.fromkeys(filter(None, names))),
         declared.unit or None,
-        "flag" if channel.is_flag else quantity,
+        "flag" if channel.rank == Rank.FLAG else quantity,
     )

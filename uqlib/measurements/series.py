@@ -9,46 +9,24 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from uqlib.files import fingerprint
+from uqlib.measurements import flow_survey, formats
 from uqlib.measurements.cells import count_data_rows
-from uqlib.measurements.flow_survey import SurveyReader, is_survey
-from uqlib.measurements.formats import (
-    BlockReader,
-    is_infoworks,
-    is_uvf,
-    is_zrxp,
-    read_infoworks,
-    read_uvf,
-    read_zrxp,
+from uqlib.measurements.numerals import read_numbers, without_bad_status
+from uqlib.measurements.sheets import Sheet, TextSheet, load, open_sheet
+from uqlib.measurements.source import (
+    Channel,
+    LoggerFile,
+    Options,
+    Rank,
+    find_names,
+    with_unit,
 )
-from uqlib.measurements.sheets import Sheet, TextSheet, Workbook, Worksheet, is_workbook, load
-from uqlib.measurements.source import ChoiceError, LoggerFile, Options, Reader, with_unit
-from uqlib.measurements.table_reader import open_table
+from uqlib.measurements.tables import table_channels
 from uqlib.measurements.units import dimension, spelling, unit_in
 from uqlib.notices import Notice, emit
-
-_SIGNATURES = {  # of formats that are not read
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook",
-    b"%PDF": "a PDF file",
-    b"\x1f\x8b": "a packed file",
-    b"\x89HDF": "a NetCDF or HDF file",
-    b"CDF\x01": "a NetCDF file",
-    b"CDF\x02": "a NetCDF file",
-    b"ZDSS": "a HEC-DSS file",
-    b"DHI_": "a MIKE file",
-    b"SQLite format": "a database",
-    b'"TOB': "a logger's binary table",
-}
-_BEGINNINGS = {  # likewise; some of these have lines that would pass for a table
-    r'\s*(\{\s*"|\[\s*[\[{])': "JSON",
-    r"\s*<[?!A-Za-z][^<>]*>\s*<": "XML or a web page",
-    r"(?s).*^\[(OPTIONS|JUNCTIONS|SUBCATCHMENTS)\]": "a SWMM model",
-    r"\s*EPA STORM WATER MANAGEMENT MODEL": "a SWMM report",
-}
 
 
 def read_series(
@@ -107,7 +85,7 @@ def read_series(
     options = Options(
         column, sheet, dayfirst, start, step, time, decimal, missing, encoding, bad_status
     )
-    content = fingerprint(load(LoggerFile(Path(path))))
+    content = fingerprint(load(LoggerFile(Path(path), options)))
     series, notices = _read(Path(path), options, content)
     for notice in notices:
         emit(notice)
@@ -116,8 +94,7 @@ def read_series(
 
 def read_tips(path: Path, **arguments: Any) -> pd.Series | None:
     """A 1 at each time of a file that holds times alone. None if it holds values too."""
-    options = Options(**arguments)
-    sheet = open_sheet(LoggerFile(path), options)
+    sheet = open_sheet(LoggerFile(path, Options(**arguments)))
     sample = [list(filter(None, cells)) for _, cells in sheet.sample()]
     if sum(count_data_rows(sample)) >= len(sample) / 10:
         return None
@@ -125,7 +102,7 @@ def read_tips(path: Path, **arguments: Any) -> pd.Series | None:
     for line, written in sheet.rows():
         cells = [cell for cell in re.split("[,;]", ",".join(written)) if cell.strip()]
         rows.append((line, [*cells, "1" if re.search(r"\d:\d", "".join(cells)) else "tips"]))
-    tips = _chosen_series(open_table(Worksheet(sheet.source, rows), options, whole=True))
+    tips = _chosen_series(Sheet(sheet.source, rows))
     if len(tips) > 3 and tips.index.diff().nunique() == 1:  # steps whose values are lost
         return None
     for notice in sheet.source.notices:
@@ -137,23 +114,55 @@ def read_tips(path: Path, **arguments: Any) -> pd.Series | None:
 @lru_cache(maxsize=32)
 def _read(path: Path, options: Options, content: str) -> tuple[pd.Series, list[Notice]]:
     """Each storm of a study may ask for the same series. `content` is a hash, so edits are seen."""
-    sheet = open_sheet(LoggerFile(path), options)
-    try:
-        series = _chosen_series(reader_for(sheet, options, whole=False))
-    except ChoiceError as error:
-        if error.argument != "column":
-            raise
-        # A sample of the rows may have missed a site. Only now is a pass over all worth its time.
-        sheet.source.notices.clear()
-        series = _chosen_series(reader_for(sheet, options, whole=True))
-    return series, sheet.source.notices
+    sheet = open_sheet(LoggerFile(path, options))
+    return _chosen_series(sheet), sheet.source.notices
 
 
-def _chosen_series(reader: Reader) -> pd.Series:
-    source = reader.source
-    channel = reader.choose()
-    times, values, lines, typed_unit, zone = reader.read(channel)
-    if np.isnan(values).all():
+def channels_in(sheet: Sheet) -> list[Channel]:
+    """Every series of a sheet, as its format lays them out."""
+    if isinstance(sheet, TextSheet) and flow_survey.is_survey(sheet.head):
+        blocks = flow_survey.read_survey(sheet)
+    elif isinstance(sheet, TextSheet) and formats.is_zrxp(sheet.head):
+        blocks = formats.read_zrxp(sheet)
+    elif isinstance(sheet, TextSheet) and formats.is_uvf(sheet.head):
+        blocks = formats.read_uvf(sheet)
+    elif formats.is_infoworks(sheet):
+        blocks = formats.read_infoworks(sheet)
+    else:
+        return table_channels(sheet)
+    return formats.block_channels(sheet.source, blocks)
+
+
+def matching(source: LoggerFile, channels: list[Channel]) -> list[Channel]:
+    """The channels that the argument `column` fits; without it, those that may be meant."""
+    column = source.options.column
+    found = channels
+    if column is not None:
+        titles = [one.label if isinstance(one.label, str) else one.name for one in channels]
+        named = find_names(column, titles, [one.aliases for one in channels])
+        found = (
+            [channels[k] for k in named]
+            or [one for one in channels if str(one.position) == str(column)]
+            or [one for one in channels if str(column) in one.aliases]  # a site that is a number
+        )
+        if not found:
+            choices = [one.label for one in channels if one.rank < Rank.FLAG]
+            raise source.no_match("column", column, choices)
+    best = min(one.rank for one in found)
+    return [one for one in found if one.rank == best]
+
+
+def _chosen_series(sheet: Sheet) -> pd.Series:
+    source = sheet.source
+    channel, *others = found = matching(source, channels_in(sheet))
+    if others:
+        column = source.options.column
+        problem = "the file holds" if column is None else f"{column!r} fits"
+        raise source.choice(f"{problem} several series.", "column", [one.label for one in found])
+    readings = channel.read()
+    values, typed_unit = read_numbers(sheet, readings, channel.declared.missing)
+    values = without_bad_status(source, values, readings.statuses, channel.declared.bad_status)
+    if values.isna().all():
         source.warn(f"column {channel.name or channel.position!r} holds no value.")
     name = channel.name
     unit = typed_unit or channel.declared.unit
@@ -164,14 +173,14 @@ def _chosen_series(reader: Reader) -> pd.Series:
         raise source.error(f"'{name}' is headed {headed}, but its rows say {unit}. Mend one.")
     if typed_unit and not headed:
         name = with_unit(name, typed_unit)
-    series = _in_order(source, pd.Series(values, times.rename("time"), name=name or None), lines)
-    series.attrs = replace(channel.declared, unit=unit, zone=zone).attrs()
+    series = _in_order(source, values, readings.times.rename("time")).rename(name or None)
+    series.attrs = replace(channel.declared, unit=unit, zone=readings.zone).attrs()
     return series
 
 
-def _in_order(source: LoggerFile, series: pd.Series, lines: NDArray) -> pd.Series:
+def _in_order(source: LoggerFile, by_line: pd.Series, times: pd.Index) -> pd.Series:
     """Sorted by time. A file may run backwards, but any other disorder deserves a look."""
-    times = series.index
+    series = by_line.set_axis(times)
     steps_back = times[1:] < times[:-1]
     steps_forward = times[1:] > times[:-1]
     out_of_order = steps_back
@@ -179,10 +188,10 @@ def _in_order(source: LoggerFile, series: pd.Series, lines: NDArray) -> pd.Serie
         series = series.iloc[::-1]
         out_of_order = steps_forward
     if out_of_order.any():
-        line = lines[1:][out_of_order][0]
+        line = by_line.index[1:][out_of_order][0]
         source.warn("the times are out of order here. The rows are sorted.", line)
     series = series.sort_index(kind="stable")
-    distinct = 1 + np.count_nonzero(series.index[1:] != series.index[:-1])
+    distinct = times.nunique()
     mostly_repeated = len(series) > 5 and distinct < 0.6 * len(series)
     if mostly_repeated and (series.groupby(level=0).nunique() > 1).sum() > distinct / 2:
         raise source.error(
@@ -190,52 +199,3 @@ def _in_order(source: LoggerFile, series: pd.Series, lines: NDArray) -> pd.Serie
             " series, give it a column that names each row's; or else export the times in full."
         )
     return series
-
-
-def open_file(source: LoggerFile, options: Options) -> Workbook | TextSheet:
-    """What a file is goes by its content, since exports have all manner of endings."""
-    data = load(source)
-    if is_workbook(data):
-        return Workbook(source, data)
-    _refuse_binary(source, data)
-    if options.sheet is not None:
-        raise source.error("this is no xlsx workbook. Leave out sheet.")
-    sheet = TextSheet(source, data, options.encoding, options.decimal)
-    _refuse_text(source, sheet.head)
-    return sheet
-
-
-def open_sheet(source: LoggerFile, options: Options) -> Sheet:
-    """A text file, or the worksheet that the options select."""
-    opened = open_file(source, options)
-    return opened.choose(options.sheet) if isinstance(opened, Workbook) else opened
-
-
-def reader_for(sheet: Sheet, options: Options, whole: bool = True) -> Reader:
-    """`whole` is as in `open_table`."""
-    if isinstance(sheet, TextSheet):
-        if is_survey(sheet.head):
-            return SurveyReader(sheet, options)
-        if is_zrxp(sheet.head):
-            return BlockReader(sheet.source, options, read_zrxp(sheet))
-        if is_uvf(sheet.head):
-            return BlockReader(sheet.source, options, read_uvf(sheet))
-    if is_infoworks(sheet):
-        return BlockReader(sheet.source, options, read_infoworks(sheet))
-    return open_table(sheet, options, whole)
-
-
-def _refuse_binary(source: LoggerFile, data: bytes) -> None:
-    for signature, name in _SIGNATURES.items():
-        if data.startswith(signature):
-            raise source.error(f"this is {name}, neither text nor xlsx. Export it as CSV or xlsx.")
-
-
-def _refuse_text(source: LoggerFile, head: list[str]) -> None:
-    text = "".join(head[:200])[:20_000]
-    for pattern, name in _BEGINNINGS.items():
-        if re.match(pattern, text, re.MULTILINE):
-            raise source.error(
-                f"this is {name}, which has no rows of measurements that can be read. Export the"
-                " series as CSV or xlsx, with one row for each time."
-            )

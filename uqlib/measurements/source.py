@@ -2,18 +2,18 @@
 
 import re
 import unicodedata
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from uqlib.errors import InputError, suggest
 from uqlib.notices import Notice
+from uqlib.words import listed
 
 
 class ChoiceError(InputError):
@@ -66,6 +66,7 @@ class LoggerFile:
     """Words every error and warning about one file or worksheet, so that each names its place."""
 
     path: Path
+    options: Options
     sheet: str = ""
     notices: list[Notice] = field(default_factory=list)
 
@@ -75,12 +76,10 @@ class LoggerFile:
     def warn(self, message: str, line: int | None = None) -> None:
         self.notices.append(Notice("measurements", self._placed(message, line)))
 
-    def warn_skipped(self, rows: Sequence[tuple[int, str]], what: str = "undated row") -> None:
-        """Name the first of some lines, given as number and text, that are left out."""
-        if rows:
-            line, text = rows[0]
-            more = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
-            self.warn(f"skipped the {what} '{text.strip()[:60]}'{more}.", line)
+    def warn_of(self, texts: pd.Series, message: str) -> None:
+        """Warn of some texts, which are indexed by their lines. They go into the message's {}."""
+        if len(texts):
+            self.warn(message.format(quoted(texts)), texts.index[0])
 
     def choice(
         self, problem: str, argument: str, choices: Sequence[Any], line: int | None = None
@@ -89,21 +88,20 @@ class LoggerFile:
             problem += f" Pass {argument}, one of: {', '.join(map(repr, choices[:60]))}."
         return ChoiceError(self._placed(problem, line), argument, choices)
 
-    def no_match(
-        self, argument: str, wanted: str | int, names: Sequence[str], choices: Sequence[Any]
-    ) -> ChoiceError:
-        """The error for a name that fits none of `names`, with the nearest if one is near."""
-        problem = f"{wanted!r} fits no {argument}."
-        hint = suggest(folded(str(wanted)), filter(None, names))
+    def no_match(self, argument: str, wanted: str | int, choices: Sequence[Any]) -> ChoiceError:
+        """The error for a name that fits none of the `choices`, with the nearest if one is near."""
+        problem = f"{wanted!r} fits no {argument} that can be read (positions count from 0)."
+        hint = suggest(folded(str(wanted)), [one for one in choices if isinstance(one, str)])
         if hint.endswith("?"):
             problem += f" {hint}"
         return self.choice(problem, argument, choices)
 
     def pick(self, argument: str, wanted: str | int, names: Sequence[str]) -> int:
         """The position of a name, of its unique beginning, or that position itself."""
-        found = find_names(wanted, names) or as_position(wanted, len(names))
+        positions = range(len(names))
+        found = find_names(wanted, names) or [k for k in positions if str(k) == str(wanted)]
         if not found:
-            raise self.no_match(argument, wanted, names, labels(names, range(len(names))))
+            raise self.no_match(argument, wanted, labels(names, positions))
         if len(found) > 1:
             problem = f"{wanted!r} fits more than one {argument}."
             raise self.choice(problem, argument, labels(names, found))
@@ -116,6 +114,17 @@ class LoggerFile:
         if line:
             place += f", line {line}"
         return f"{place}: {message}"
+
+
+def quoted(texts: pd.Series) -> str:
+    """The first of some texts, which are indexed by their lines, and where the others are."""
+    first = f"'{texts.iloc[0].strip()[:60]}'"
+    lines = texts.index.unique()
+    if len(texts) == 1:
+        return first
+    if 1 < len(lines) <= 10:
+        return f"{first} ({len(texts)} in all, on lines {listed(lines)})"
+    return f"{first} ({len(texts):,} in all, the last on line {lines[-1]})"
 
 
 def folded(name: str) -> str:
@@ -133,17 +142,10 @@ def find_names(
     return (
         [k for k, name in enumerate(names) if name == wanted]
         or [k for k, name in enumerate(names) if folded(name) == key]
+        or [k for k, name in enumerate(names) if folded(without_unit(name)) == key]
         or [k for k, others in enumerate(aliases) if key in map(folded, others)]
         or [k for k, name in enumerate(names) if folded(name).startswith(key)]
     )
-
-
-def as_position(wanted: str | int, count: int) -> list[int]:
-    """The position that `wanted` is, from the end if negative, in a list. Empty if it is none."""
-    text = folded(str(wanted))
-    if re.fullmatch(r"-?\d{1,9}", text) and -count <= int(text) < count:
-        return [int(text) % count]
-    return []
 
 
 def labels(names: Sequence[str], positions: Sequence[int]) -> list[str | int]:
@@ -170,6 +172,25 @@ class Declared:
         return {key: getattr(self, key) for key in keys if getattr(self, key)}
 
 
+class Readings(NamedTuple):
+    """A channel's rows, in the file's order. Cells and statuses are texts, indexed by line."""
+
+    times: pd.Index
+    zone: str  # the clock that the times are on, if it is known
+    cells: pd.Series
+    statuses: pd.Series | None = None
+    neighbours: Sequence[str] = ()  # cells of other columns, which may show the decimal mark
+
+
+class Rank(IntEnum):
+    """Of several channels that would do, the one of the lowest rank is meant."""
+
+    DEFAULT = 0
+    MEASURED = 1
+    FLAG = 2  # its numbers are flags, identifiers or a count of the rows
+    BLANK = 3  # at least in the rows that were sampled
+
+
 @dataclass(frozen=True)
 class Channel:
     """One of the series that a file holds, before it is read."""
@@ -177,69 +198,17 @@ class Channel:
     label: str | int  # what `column` takes to select it
     name: str  # the series' name
     position: int  # of its column
-    declared: Declared = field(default_factory=Declared)
-    aliases: tuple[str, ...] = ()  # further names that select it, the most particular first
-    row_key: tuple[str, ...] = ()  # what marks its rows, where series share a column
-    is_flag: bool = False  # its numbers are flags, identifiers or a count of the rows
-
-
-class Readings(NamedTuple):
-    """A channel's rows, in the file's order."""
-
-    times: pd.Index
-    values: NDArray
-    lines: NDArray
-    typed_unit: str | None  # as in "1.5 l/s"
-    zone: str  # the clock that the times are on, if it is known
-
-
-class Reader(ABC):
-    """Reads one sheet of one format."""
-
-    source: LoggerFile
-    options: Options
-    channels: list[Channel]
-
-    @abstractmethod
-    def read(self, channel: Channel) -> Readings: ...
-
-    def matching(self, column: str | int) -> list[Channel]:
-        """The channels that the argument `column` fits. If there is none, the error lists all."""
-        titles = [str(channel.label) for channel in self.channels]
-        found = find_names(column, titles, [channel.aliases for channel in self.channels])
-        matches = [self.channels[k] for k in found]
-        if not matches:
-            matches = [channel for channel in self.channels if str(channel.position) == str(column)]
-        if not matches:  # a site or a parameter whose name is a number
-            matches = [channel for channel in self.channels if str(column) in channel.aliases]
-        if not matches:
-            raise self.source.no_match("column", column, titles, labels_of(self.channels))
-        return matches
-
-    def default(self) -> Channel:
-        """The channel that is meant where `column` is left out."""
-        if len(self.channels) > 1:
-            problem = "the file holds several series."
-            raise self.source.choice(problem, "column", labels_of(self.channels))
-        return self.channels[0]
-
-    def choose(self) -> Channel:
-        """The one channel that the options select."""
-        column = self.options.column
-        if column is None:
-            return self.default()
-        matches = self.matching(column)
-        if len(matches) > 1:
-            problem = f"{column!r} fits more than one column."
-            raise self.source.choice(problem, "column", labels_of(matches))
-        return matches[0]
-
-
-def labels_of(channels: list[Channel]) -> list[str | int]:
-    return [channel.label for channel in channels]
+    declared: Declared
+    aliases: Sequence[str]  # further names that select it, the most particular first
+    read: Callable[[], Readings]
+    rank: Rank = Rank.MEASURED
 
 
 def with_unit(name: str, unit: str) -> str:
     """A name such as ``Flow (l/s)``."""
     bare_unit = unit.strip("()[]")
     return f"{name} ({bare_unit})".strip() if bare_unit.strip("-") else name
+
+
+def without_unit(name: str) -> str:
+    return re.sub(r"\s*[(\[].*", "", name)

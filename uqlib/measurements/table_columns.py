@@ -9,23 +9,21 @@ The columns of times are a dict from a role to a column's position. The roles ar
 """
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from uqlib.measurements.cells import PACKED_DATE, STAMP_KINDS, TIME_HEADING
+from uqlib.measurements.cells import PACKED_DATE, STAMP_KINDS, TIME_HEADING, Row, column_of
 from uqlib.measurements.sheets import Sheet
-from uqlib.measurements.source import folded
+from uqlib.measurements.source import folded, without_unit
 from uqlib.measurements.stamps import FIELDS, split_stamps
 from uqlib.measurements.table_layout import Headings, Sample, find_headings
 from uqlib.measurements.timeline import DAY, FIXED_ZONE, LOCAL_ZONE, SPREADSHEET_1970
 from uqlib.measurements.units import unit_in
 
 TimeColumns = dict[str, int]
-Key = tuple[str, ...]  # a row's cells in the key columns
-KeyRows = dict[Key, list[str]]  # each key of a table, and the cells of a row that has it
 
 _PART_HEADINGS = {
     "year": "years?|yr|yy|yyyy|jahr|año|agno|ano|anno|année|annee|jaar|år|年",
@@ -104,7 +102,8 @@ def _around_dates(
     if dotted or clocks:
         return times | _clock(sample, dotted or clocks)
     following = first + 1
-    if _repeats(sample, [first]) and following in numbers[:-1] and not titles[following]:
+    dates_repeat = _distinct(sample, [first]) < len(sample.rows)
+    if dates_repeat and following in numbers[:-1] and not titles[following]:
         return times | {"hour": following}
     return times | _named_clock_parts(sample, titles, times)
 
@@ -158,16 +157,15 @@ def _named_clock_parts(sample: Sample, titles: list[str], date: TimeColumns) -> 
         k = parts[part]
         may_be_measured = re.fullmatch(r"(h|hours|min|mm)( ?[(\[].*)?", titles[k], re.I)
         is_constant = len(set(sample.columns[k])) == 1 and sample.columns[k][0].isdecimal()
-        is_needed = _repeats(sample, [*date.values(), *clock.values()])
+        is_needed = _distinct(sample, (date | clock).values()) < len(sample.rows)
         if not may_be_measured or is_needed or is_constant:
             clock[part] = k
     return clock if "hour" in clock else {}
 
 
-def _repeats(sample: Sample, columns: list[int], share: float = 1) -> bool:
-    """Whether these columns tell apart less than a `share` of the rows."""
-    distinct = set(zip(*(sample.columns[k] for k in columns), strict=True))
-    return len(distinct) < share * len(sample.rows)
+def _distinct(sample: Sample, columns: Iterable[int]) -> int:
+    """How many of the rows these columns tell apart."""
+    return len(set(zip(*(sample.columns[k] for k in columns), strict=True)))
 
 
 def _is_serial_day(title: str, cell: str) -> bool:
@@ -192,7 +190,7 @@ def _unnamed_parts(sample: Sample) -> TimeColumns:
     times = {"year": year, "month": year + 1, "day": year + 2}
     is_rain_file = sample.kinds[0] == "text" and width == 7  # SWMM's: station, five parts, value
     for k, (part, high) in enumerate([("hour", 24), ("minute", 59), ("second", 59)], year + 3):
-        is_needed = _repeats(sample, list(times.values()), share=0.9)
+        is_needed = _distinct(sample, times.values()) < 0.9 * len(sample.rows)
         is_zero = part != "hour" and within(k, 0, 0)
         if not (within(k, 0, high) and (is_needed or is_zero or is_rain_file)):
             break
@@ -200,59 +198,48 @@ def _unnamed_parts(sample: Sample) -> TimeColumns:
     return times
 
 
-class StampReader:
-    """Makes stamps of the cells in a table's columns of times."""
-
-    def __init__(self, sample: Sample, titles: list[str], times: TimeColumns) -> None:
-        self._has_dotted_clock = "clock" in times and sample.kinds[times["clock"]] == "date"
-        self._hour_form = "hours"
-        if "hour" in times and "minute" not in times and "elapsed" not in times:
-            self._hour_form = _hour_form(sample.columns[times["hour"]], titles[times["hour"]])
-
-    def read(self, cells: dict[str, list[str]], count: int) -> tuple[NDArray, NDArray]:
-        """The `FIELDS` of `count` rows, given their cells by role, and which rows have a time."""
-        stamps = np.zeros(count, FIELDS)
-        dated = np.ones(count, dtype=bool)
-        if "date" in cells or "year" in cells:
-            stamps = split_stamps(cells["date"] if "date" in cells else _joined_dates(cells))
-            dated = stamps["order"] != b""
-            stamps["seconds"][np.isnan(stamps["seconds"])] = 0
-        if "serial" in cells:
-            stamps = _serial_dates(_floats(cells["serial"]))
-            dated = stamps["order"] != b""
-        if "clock" in cells:
-            clocks = split_stamps(self._clock_texts(cells))
-            stamps["seconds"] = clocks["seconds"]
-            stamps["zone"] = clocks["zone"]
-        if "hour" in cells:
-            stamps["seconds"] = 3600 * _as_hours(_floats(cells["hour"]), self._hour_form)
-        if "yearday" in cells:
-            stamps["seconds"] += (_floats(cells["yearday"]) - 1) * DAY
-        for role, seconds in _SECONDS_IN.items():
-            if role in cells:
-                stamps["seconds"] += _floats(cells[role]) * seconds
-        return stamps, dated & ~np.isnan(stamps["seconds"])
-
-    def _clock_texts(self, cells: dict[str, list[str]]) -> list[str]:
+def read_stamps(table: "Table", rows: list[Row]) -> tuple[NDArray, NDArray]:
+    """The `FIELDS` of some rows, and which of them have a time."""
+    cells = {role: column_of(rows, k) for role, k in table.times.items()}
+    stamps = np.zeros(len(rows), FIELDS)
+    dated = np.ones(len(rows), dtype=bool)
+    if cells.keys() & {"date", "year", "serial"}:
+        stamps = split_stamps(_date_texts(cells))
+        dated = stamps["order"] != b""
+        stamps["seconds"][np.isnan(stamps["seconds"])] = 0
+    if "clock" in cells:
         texts = cells["clock"]
         if "half" in cells:
             texts = [f"{text} {half}" for text, half in zip(texts, cells["half"], strict=True)]
-        if self._has_dotted_clock:
+        if table.sample.kinds[table.times["clock"]] == "date":  # such as 10.30.00
             texts = [text if ":" in text else text.replace(".", ":") for text in texts]
-        return texts
+        clocks = split_stamps(texts)
+        stamps["seconds"] = clocks["seconds"]
+        stamps["zone"] = clocks["zone"]
+    if "hour" in cells:
+        stamps["seconds"] = 3600 * _as_hours(table, _floats(cells["hour"]))
+    if "yearday" in cells:
+        stamps["seconds"] += (_floats(cells["yearday"]) - 1) * DAY
+    for role, seconds in _SECONDS_IN.items():
+        if role in cells:
+            stamps["seconds"] += _floats(cells[role]) * seconds
+    if table.zone_column is not None:
+        zones = column_of(rows, table.zone_column)
+        stamps["zone"] = [zone.encode("ascii", "replace") for zone in zones]
+    return stamps, dated & ~np.isnan(stamps["seconds"])
 
 
-def _joined_dates(cells: dict[str, list[str]]) -> list[str]:
+def _date_texts(cells: dict[str, list[str]]) -> list[str]:
+    if "date" in cells:
+        return cells["date"]
+    if "serial" in cells:
+        numbers = _floats(cells["serial"])
+        days = np.where((numbers > 0) & (numbers < 1e6), numbers - SPREADSHEET_1970, np.nan)
+        return np.datetime_as_string(np.floor(days).astype("M8[D]")).tolist()
     years = [f"20{year}" if len(year) == 2 else year for year in cells["year"]]
     if "yearday" in cells:
         return [f"{year}-1-1" for year in years]
     return ["-".join(parts) for parts in zip(years, cells["month"], cells["day"], strict=True)]
-
-
-def _serial_dates(numbers: NDArray) -> NDArray:
-    """The stamps of a spreadsheet's day numbers. One that is no such number gives no date."""
-    days = np.where((numbers > 0) & (numbers < 1e6), numbers - SPREADSHEET_1970, np.nan)
-    return split_stamps(np.datetime_as_string(np.floor(days).astype("M8[D]")).tolist())
 
 
 def _floats(cells: list[str]) -> NDArray:
@@ -264,30 +251,22 @@ def _floats(cells: list[str]) -> NDArray:
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
-def _hour_form(cells: list[str], title: str) -> str:
-    """How a lone column of numbers writes half past two: 143000, 1430, 14.30, 14.5 or 0.604."""
+def _as_hours(table: "Table", numbers: NDArray) -> NDArray:
+    """A lone column of numbers writes half past two as 143000, 1430, 14.30, 14.5 or 0.604."""
+    if table.times.keys() & {"minute", "elapsed"}:
+        return numbers
+    cells = table.sample.columns[table.times["hour"]]
+    title = table.headings.titles[table.times["hour"]]
     highest = np.nan_to_num(_floats(cells)).max()
     if highest > 2400 or all(re.fullmatch(r"\d{6}", cell) for cell in cells):
-        return "hhmmss"
-    if highest > 24 or all(re.fullmatch(r"\d{4}", cell) for cell in cells):
-        return "hhmm"
-    if not title or re.match("(?i)h(ou)?r|stunde", title):
-        return "hours"
-    if all(re.fullmatch(r"\d\d?\.[0-5]\d", cell) for cell in cells):
-        return "hh.mm"
-    return "days" if highest < 1 else "hours"
-
-
-def _as_hours(numbers: NDArray, form: str) -> NDArray:
-    if form == "hhmmss":
         return numbers // 10000 + numbers // 100 % 100 / 60 + numbers % 100 / 3600
-    if form == "hhmm":
+    if highest > 24 or all(re.fullmatch(r"\d{4}", cell) for cell in cells):
         return numbers // 100 + numbers % 100 / 60
-    if form == "hh.mm":
+    if not title or re.match("(?i)h(ou)?r|stunde", title):
+        return numbers
+    if all(re.fullmatch(r"\d\d?\.[0-5]\d", cell) for cell in cells):
         return numbers // 1 + np.round(numbers % 1 * 100) / 60
-    if form == "days":
-        return np.round(numbers * DAY) / 3600
-    return numbers
+    return np.round(numbers * DAY) / 3600 if highest < 1 else numbers
 
 
 _KEY_WORDS = (
@@ -314,77 +293,53 @@ _FLAG_HEADING = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class TableStructure:
-    """What a sample shows of a table. Columns are positions, counted from 0."""
+class Table:
+    """What a sample shows of a table. `time` is the column of times, if the user has named it."""
 
-    sample: Sample
-    headings: Headings
-    times: TimeColumns
-    values: list[int]  # columns that may be measurements
-    flags: list[int]  # columns of numbers that are flags, identifiers or a count of the rows
-    keys: list[int]  # columns that may tell several series apart, such as a site
-    zone_column: int | None
-    unit_of: dict[int, int]  # for a column of values, that of their units
-    status_of: dict[int, int]  # and that of their status codes
-    is_swmm: bool  # it has the comments or the location lines of SWMM's files
-    has_locations: bool  # SWMM's calibration format: a location's name stands above its rows
+    def __init__(self, sheet: Sheet, sample: Sample, time: str | int | None) -> None:
+        self.sheet = sheet
+        self.source = sheet.source
+        self.sample = sample
+        kinds, columns = sample.kinds, sample.columns
+        is_spaced = sheet.separator in ("\t", " ")
+        uncommented = [cells for _, cells in sample.preamble if not cells[0].startswith(";")]
+        is_bare = sum(map(bool, kinds)) == 1
+        under_one_word = bool(uncommented) and is_location(uncommented[-1])
+        under_location = is_spaced and under_one_word and not is_bare
+        # It has the location lines or the comments of SWMM's files.
+        self.is_swmm = under_location or (is_spaced and len(uncommented) < len(sample.preamble))
+        self.headings = (
+            Headings.none(len(kinds)) if under_location else find_headings(sheet, sample)
+        )
+        titles, names = self.headings.titles, self.headings.names
 
+        chosen = None if time is None else sheet.source.pick("time", time, names)
+        self.times = times = find_time_columns(sample, titles, chosen, self.is_swmm)
+        free = [k for k, kind in enumerate(kinds) if kind not in STAMP_KINDS]
+        free = [k for k in free if k not in times.values()]
+        self.zone_column = next((k for k in free if _holds_zones(titles[k], columns[k])), None)
+        free = [k for k in free if k != self.zone_column]
+        texts = [k for k in free if kinds[k] == "text"]
+        units = [k for k in texts if _holds_units(titles[k], columns[k])]
 
-def find_structure(sheet: Sheet, sample: Sample, time: str | int | None) -> TableStructure:
-    """`time` is the column of times, if the user has named it."""
-    width = len(sample.kinds)
-    is_spaced = sheet.separator in ("\t", " ")
-    uncommented = [cells for _, cells in sample.preamble if not cells[0].startswith(";")]
-    has_swmm_comments = is_spaced and len(uncommented) < len(sample.preamble)
-    is_bare = sum(map(bool, sample.kinds)) == 1
-    under_one_word = bool(uncommented) and is_location(uncommented[-1])
-    under_location = is_spaced and under_one_word and not is_bare
-    is_swmm = under_location or has_swmm_comments
-    headings = Headings.none(width) if under_location else find_headings(sheet, sample)
-    titles = headings.titles
-    names = headings.names
+        numbers = [k for k in free if kinds[k] == "number" or (not kinds[k] and unit_in(names[k]))]
+        flags = [k for k in numbers if _is_flag(titles[k], columns[k])]
+        if 0 in numbers and _first_column_labels_rows(sample, titles, times):
+            flags.insert(0, 0)
+        flags += [k for k in numbers[:-1] if k not in flags and _is_coded_key(sample, times, k)]
+        self.values = [k for k in numbers if k not in flags] or numbers  # may be measurements
+        flags = [k for k in flags if k not in self.values]
+        # Keys tell several series apart, as a site does. Flags are any other numbers.
+        self.keys = [k for k in sorted({*texts, *flags}) if _is_key(sample, times, k, titles[k])]
+        self.flags = [k for k in flags if k not in self.keys]
 
-    chosen = None if time is None else sheet.source.pick("time", time, names)
-    times = find_time_columns(sample, titles, chosen, is_swmm)
-    free = [k for k in range(width) if k not in times.values()]
-    free = [k for k in free if sample.kinds[k] not in STAMP_KINDS]
-    zone_column = next((k for k in free if _holds_zones(titles[k], sample.columns[k])), None)
-    free = [k for k in free if k != zone_column]
-    texts = [k for k in free if sample.kinds[k] == "text"]
-    units = [k for k in texts if _holds_units(titles[k], sample.columns[k])]
-
-    empty_with_unit = [k for k in free if not sample.kinds[k] and unit_in(names[k])]
-    numbers = [k for k in free if sample.kinds[k] == "number" or k in empty_with_unit]
-    flags = [k for k in numbers if _is_flag(titles[k], sample.columns[k])]
-    if 0 in numbers and _first_column_labels_rows(sample, titles, times):
-        flags.insert(0, 0)
-    flags += [k for k in numbers[:-1] if k not in flags and _is_coded_key(sample, times, k)]
-    values = [k for k in numbers if k not in flags] or numbers
-    flags = [k for k in flags if k not in values]
-    keys = [k for k in sorted(texts + flags) if _is_key(sample, times, k, titles[k])]
-    statuses = [k for k in free if k not in values and _STATUS_HEADING.match(titles[k])]
-
-    several_keys = any(len(set(sample.columns[k])) > 1 for k in keys)
-    has_locations = under_location and len(values) == 1 and bool(times) and not several_keys
-    return TableStructure(
-        sample,
-        headings,
-        times,
-        values,
-        flags,
-        keys,
-        zone_column,
-        _belonging(units, values, titles),
-        _belonging(statuses, values, titles),
-        is_swmm,
-        has_locations,
-    )
-
-
-def same_key(key: Key) -> Key:
-    """A key that is equal for ``Mill Lane`` and ``Mill lane``."""
-    return tuple(map(folded, key))
+        # For a column of values, that of their units, and that of their status codes.
+        statuses = [k for k in free if k not in self.values and _STATUS_HEADING.match(titles[k])]
+        self.unit_of = _belonging(units, self.values, titles)
+        self.status_of = _belonging(statuses, self.values, titles)
+        # In SWMM's calibration format, a location's name stands above its rows.
+        is_one_series = len(self.values) == 1 and all(len({*columns[k]}) == 1 for k in self.keys)
+        self.has_locations = under_location and bool(times) and is_one_series
 
 
 def is_location(cells: list[str]) -> bool:
@@ -428,7 +383,7 @@ def _belonging(extras: list[int], values: list[int], titles: list[str]) -> dict[
 
 
 def _repeats_heading(title: str, heading: str) -> bool:
-    name = re.sub(r"[(\[].*", "", heading).strip()
+    name = without_unit(heading)
     return bool(name and re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", title, re.I))
 
 
@@ -449,10 +404,6 @@ def _first_column_labels_rows(sample: Sample, titles: list[str], times: TimeColu
     return any(top == [str(origin + k) for k in range(len(top))] for origin in (0, 1))
 
 
-def _distinct_times(sample: Sample, times: TimeColumns, *more: int) -> int:
-    return len(set(zip(*(sample.columns[k] for k in [*times.values(), *more]), strict=True)))
-
-
 def _is_coded_key(sample: Sample, times: TimeColumns, k: int) -> bool:
     """Whether a few whole numbers, whatever their heading, each come once at nearly every time."""
     codes = set(sample.columns[k])
@@ -461,8 +412,8 @@ def _is_coded_key(sample: Sample, times: TimeColumns, k: int) -> bool:
     if codes == {"0", "1"}:  # a pump's state, logged before and after each switch
         return False
     rows = len(sample.rows)
-    distinct = _distinct_times(sample, times)
-    is_unique = _distinct_times(sample, times, k) == rows
+    distinct = _distinct(sample, times.values())
+    is_unique = _distinct(sample, [*times.values(), k]) == rows
     return is_unique and rows > 1.3 * distinct and len(codes) <= min(rows / 2, 2 * rows / distinct)
 
 
@@ -474,4 +425,4 @@ def _is_key(sample: Sample, times: TimeColumns, k: int, title: str) -> bool:
         return distinct <= max(2, len(sample.rows) / 2)
     if not times or not 1 < distinct <= len(sample.rows) / 2:
         return False
-    return _distinct_times(sample, times, k) > 1.3 * _distinct_times(sample, times)
+    return _distinct(sample, [*times.values(), k]) > 1.3 * _distinct(sample, times.values())

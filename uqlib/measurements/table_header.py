@@ -1,13 +1,14 @@
-"""What a table's header declares about each series, and the names that select it."""
+"""What a table's header, and a row's own site, parameter and unit, declare about a series."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from uqlib.measurements.cells import Row, cell_at
 from uqlib.measurements.numerals import NO_READING
-from uqlib.measurements.source import Channel, Declared, labels
+from uqlib.measurements.source import Declared
 from uqlib.measurements.stamps import zone_in
-from uqlib.measurements.table_columns import UNIT_HEADING, Key, KeyRows, TableStructure, same_key
+from uqlib.measurements.table_columns import UNIT_HEADING, Table
 from uqlib.measurements.table_layout import is_unit
 from uqlib.measurements.timeline import FIXED_ZONE, LOCAL_ZONE
 from uqlib.measurements.units import kind, quantity_in, spelling, unit_in
@@ -33,6 +34,7 @@ _MEANS = re.compile(
     r"(?<![a-z])(avg|aver|averaged?|means?|mittel(wert)?e?|moyenne?)(?![a-z]| sea| vel)", re.I
 )
 _SNAPSHOTS = re.compile(r"(?<![a-z])(smp|inst-val)(?![a-z])|instantaneous|momentan", re.I)
+_PARAMETER_HEADING = re.compile("param|variable|channel|quantity|.*type", re.I)
 _USGS_COLUMN = re.compile(r"\d+_(?P<parameter>\d{5})(_(?P<statistic>\d{5}))?")
 _USGS_PARAMETERS = {
     "00060": ("discharge", "cfs"),
@@ -52,8 +54,9 @@ class Statement:
     sole_value: str  # if it makes only one
 
 
-def statements_in(rows: list[Row], spaced: bool) -> list[Statement]:
+def statements_in(rows: list[Row], separator: str) -> list[Statement]:
     """What these rows say on any of the topics."""
+    spaced = separator == " "
     found = []
     for _, cells in rows:
         pieces = [" ".join(cells)] if spaced else cells
@@ -75,18 +78,21 @@ def _topic(key: str) -> str:
 class Declarations:
     """The header of one table."""
 
-    def __init__(self, table: TableStructure, spaced: bool) -> None:
+    def __init__(self, table: Table) -> None:
         self._table = table
         preamble = table.sample.preamble
         others = [(line, cells) for line, cells in preamble if line != table.headings.line]
-        self._statements = statements_in(preamble if spaced else others, spaced)
+        separator = table.sheet.separator
+        self._statements = statements_in(preamble if separator == " " else others, separator)
         self._lines = [" ".join(filter(None, cells)) for _, cells in others]
         self._is_campbell = bool(preamble) and preamble[0][1][0] == "TOA5"
         self._zone = self._find_zone()
+        self.groups = _groups(table)
         self._missing = tuple(code for line in self._lines for code in _missing_codes(line))
         self._bad_status = tuple(found[1] for found in _LEGEND.finditer("\n".join(self._lines)))
 
-    def about(self, column: int) -> Declared:
+    def about(self, column: int, row: Mapping[int, str]) -> Declared:
+        """Of a column's series that begins with that row."""
         title = self._table.headings.titles[column]
         quantity = self._stated("quantity", column)
         quantity = quantity or next(filter(quantity_in, self._below_title(column)), "")
@@ -100,9 +106,15 @@ class Declarations:
         site = self._stated("site", column, shared=True)
         if self._is_campbell:
             site = cell_at(self._table.sample.preamble[0][1], 1)
-        return Declared(
+        group = self.groups.get(column, "")
+        if quantity_in(group) and not re.search(r"\d", group):
+            quantity, unit = group, unit or unit_in(group) or ""
+        elif group:
+            site = group
+        declared = Declared(
             unit, self._zone, site, readings, stamp, quantity, self._missing, self._bad_status
         )
+        return _with_row(declared, self._table, column, row)
 
     def _stated(self, topic: str, column: int, shared: bool = False) -> str:
         """A column's own cell, or else a sole value, if that is `shared` or can mean no other."""
@@ -204,55 +216,7 @@ def _missing_codes(line: str) -> list[float]:
     return [code for code in codes if code < 0 or re.match(r"999|888|1e\+", f"{code:g}")]
 
 
-_PARAMETER_HEADING = re.compile("param|variable|channel|quantity|.*type", re.I)
-
-
-def column_channels(table: TableStructure, header: Declarations, keys: KeyRows) -> list[Channel]:
-    """A channel for every position, of a table whose rows all have the same key or none."""
-    names = table.headings.names
-    key, row = next(iter(keys.items()), ((), table.sample.rows[0][1]))
-    groups = _groups(table)
-    declared = [header.about(k) for k in range(len(names))]
-    for k in table.values:
-        declared[k] = _with_group(declared[k], groups.get(k, ""))
-        declared[k] = _with_row(declared[k], table, k, key, row)
-
-    titles = list(names)
-    for k in table.values:
-        if names.count(names[k]) > 1:
-            group = groups.get(k) or declared[k].site
-            titles[k] = f"{group}: {names[k]}" if group else ""
-    channels = []
-    for k, label in enumerate(labels(titles, range(len(names)))):
-        aliases: tuple[str, ...] = ()
-        if k in table.values:
-            site = declared[k].site
-            in_full = f"{site}: {names[k]}" if site else ""
-            by_key = f"{' '.join(key)}: {names[k]}" if key else ""
-            said = [site, groups.get(k, ""), *key, declared[k].quantity]
-            aliases = _distinct(*said, titles[k], in_full, by_key)
-        channels.append(Channel(label, names[k], k, declared[k], aliases, is_flag=k in table.flags))
-    return channels
-
-
-def keyed_channels(table: TableStructure, header: Declarations, keys: KeyRows) -> list[Channel]:
-    """A channel for each key and column of values, named by the parts of the key that vary."""
-    names = table.headings.names
-    parts = zip(*map(same_key, keys), strict=True)
-    varying = [j for j, cells in enumerate(parts) if len(set(cells)) > 1]
-    declared = {k: header.about(k) for k in table.values}
-    channels = []
-    for key, row in keys.items():
-        own = " ".join(key[j] for j in varying)
-        for k in table.values:
-            title = f"{own}: {names[k] or k}"
-            aliases = _distinct(*key, own, names[k], table.headings.titles[k], _bare(names[k]))
-            about = _with_row(declared[k], table, k, key, row)
-            channels.append(Channel(title, title, k, about, aliases, same_key(key)))
-    return channels
-
-
-def _groups(table: TableStructure) -> dict[int, str]:
+def _groups(table: Table) -> dict[int, str]:
     """Where names repeat, the second row of headings that tells them apart, by column.
 
     An empty cell there continues the one on its left, as merged cells do.
@@ -273,28 +237,18 @@ def _groups(table: TableStructure) -> dict[int, str]:
     return {}
 
 
-def _with_group(declared: Declared, group: str) -> Declared:
-    if not group:
-        return declared
-    if quantity_in(group) and not re.search(r"\d", group):
-        return replace(declared, quantity=group, unit=declared.unit or unit_in(group) or "")
-    return replace(declared, site=group)
-
-
-def _with_row(
-    declared: Declared, table: TableStructure, column: int, key: Key, row: list[str]
-) -> Declared:
+def _with_row(declared: Declared, table: Table, column: int, row: Mapping[int, str]) -> Declared:
     """What the header declares, and what a row's site, parameter and unit add to that."""
     sites, parameters = [], []
-    for k, cell in zip(table.keys, key, strict=False):
-        title = table.headings.titles[k]
+    for k in table.keys:
+        title, cell = table.headings.titles[k], row[k]
         is_site_column = re.match("(?i)station|site|location|node|link", title)
         if not is_site_column and (_PARAMETER_HEADING.match(title) or quantity_in(cell)):
             parameters.append(cell)
         elif k not in table.unit_of.values():
             sites.append(cell)
     quantity = " ".join(parameters)
-    unit = cell_at(row, table.unit_of[column]) if column in table.unit_of else ""
+    unit = row.get(table.unit_of.get(column, -1), "")
     is_shared = list(table.unit_of.values()).count(table.unit_of.get(column, -1)) > 1
     if is_shared and declared.unit:
         unit = ""
@@ -304,11 +258,3 @@ def _with_row(
         quantity=quantity or declared.quantity,
         unit=unit or declared.unit or unit_in(quantity) or "",
     )
-
-
-def _bare(name: str) -> str:
-    return re.sub(r"\s*[(\[].*", "", name)
-
-
-def _distinct(*texts: str) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(filter(None, texts)))

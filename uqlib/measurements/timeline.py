@@ -7,15 +7,15 @@ an hour in spring and repeat one in autumn.
 import re
 from collections.abc import Iterator
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from uqlib.measurements.source import LoggerFile, Options
-from uqlib.measurements.stamps import as_duration, as_number, as_time
+from uqlib.measurements.source import LoggerFile
+from uqlib.measurements.stamps import as_duration, as_number, as_time, settle_order
 from uqlib.measurements.units import SECONDS, spelling
 
 DAY = 86400
@@ -59,18 +59,22 @@ def check_clocks(source: LoggerFile, stamps: NDArray, lines: NDArray) -> None:
         raise source.error("there is no such time of day. Mend it.", lines[impossible][0])
 
 
-def from_days(
-    source: LoggerFile, days: NDArray, seconds: NDArray, lines: NDArray, options: Options
-) -> pd.DatetimeIndex:
-    """Days since 1970, NaN for a date that does not exist, and the seconds since their midnight."""
-    impossible = np.isnan(days)
-    if impossible.any():
+def days_of(source: LoggerFile, stamps: NDArray, lines: NDArray, stated: str = "") -> NDArray:
+    """The days since 1970. `stated` is the order of day and month, if a header gives it."""
+    check_clocks(source, stamps, lines)
+    options = source.options
+    days = settle_order(stamps, options.dayfirst, stated)
+    if days is None:
+        example = "/".join(f"{stamps[part][0]:02}" for part in "abc")
+        problem = f"dates such as {example} may have the day or the month first."
+        raise source.choice(problem, "dayfirst", [True, False], lines[0])
+    if np.isnan(days).any():
         remedy = "Mend it" if options.dayfirst is None else "Mend it, or change dayfirst"
         problem = f"this date does not exist, read in the same order as the others. {remedy}."
-        raise source.error(problem, lines[impossible][0])
+        raise source.error(problem, lines[np.isnan(days)][0])
     if options.start is not None or options.step is not None:
         source.warn("the rows have dates, so start and step are not used.")
-    return as_dates(days * DAY + seconds)
+    return days
 
 
 def without_counted_days(
@@ -97,14 +101,12 @@ def without_counted_days(
     return seconds % DAY
 
 
-def from_clocks(
-    source: LoggerFile, seconds: NDArray, start: Any, elapsed: bool
-) -> pd.DatetimeIndex:
+def from_clocks(source: LoggerFile, seconds: NDArray, elapsed: bool) -> pd.DatetimeIndex:
     """Times of day that wrap at midnight, or times that have `elapsed` since `start`."""
-    if start is None:
+    if source.options.start is None:
         problem = 'the rows have times but no date. Pass start, such as "2007-10-13".'
         raise source.choice(problem, "start", [])
-    origin = as_time(start, "start")
+    origin = as_time(source.options.start, "start")
     if elapsed or seconds.max() > DAY:
         return as_dates(origin.timestamp() + seconds)
 
@@ -121,21 +123,21 @@ def from_clocks(
     return as_dates((origin.normalize().timestamp() + clocks + DAY * days_passed)[order])
 
 
-def from_numbers(source: LoggerFile, name: str, numbers: NDArray, options: Options) -> pd.Index:
+def from_numbers(source: LoggerFile, name: str, numbers: NDArray) -> pd.Index:
     """The times in a column of plain numbers, whose heading is `name`."""
     words = [spelling(word) for word in re.findall(r"[^\W\d_]+", name)]
     unit = next((SECONDS[word] for word in words if word in SECONDS), None)
-    if options.start is None:
+    if source.options.start is None:
         return _without_origin(source, name, numbers, has_unit=unit is not None)
     if unit:
         if np.abs(numbers).max() * unit > _CENTURIES:
             problem = f"'{name}' spans centuries, so it is no elapsed time. Leave out start."
             raise source.error(problem)
-        return as_dates(as_time(options.start, "start").timestamp() + numbers * unit)
+        return as_dates(as_time(source.options.start, "start").timestamp() + numbers * unit)
     steps = np.diff(numbers)
     if len(steps) > 1 and np.ptp(steps) > 0.01 * abs(steps[0]):
         raise source.error(f"'{name}' has uneven steps and no unit. Name it like 'time (min)'.")
-    return from_row_count(source, len(numbers), options)
+    return from_row_count(source, len(numbers))
 
 
 def _without_origin(source: LoggerFile, name: str, numbers: NDArray, has_unit: bool) -> pd.Index:
@@ -166,9 +168,9 @@ def _as_short_packed_dates(numbers: NDArray) -> pd.DatetimeIndex | None:
     return None if dates.hasnans else dates.as_unit("us")
 
 
-def from_row_count(source: LoggerFile, count: int, options: Options) -> pd.Index:
+def from_row_count(source: LoggerFile, count: int) -> pd.Index:
     """The times of a bare column: `start`, and a `step` more for each row."""
-    start, step = options.start, options.step
+    start, step = source.options.start, source.options.step
     if start is None or step is None:
         problem = (
             "no column holds times such as 2007-10-13 01:00. Pass start, the time of the first"

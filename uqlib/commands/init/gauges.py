@@ -15,7 +15,8 @@ from uqlib.commands.init.plan import FileSeries, Plan, PlannedGauge, Wishes
 from uqlib.errors import InputError, suggest
 from uqlib.measurements import units
 from uqlib.measurements.listing import ListedSeries, list_series
-from uqlib.measurements.series import ChoiceError, read_series
+from uqlib.measurements.series import read_series
+from uqlib.measurements.source import ChoiceError
 from uqlib.measurements.stamps import as_duration
 from uqlib.measurements.units import without_quantity
 from uqlib.screening.faults import DROPOUT, zeros_are_dropouts

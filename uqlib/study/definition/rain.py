@@ -12,7 +12,8 @@ import pandas as pd
 from uqlib.errors import InputError
 from uqlib.measurements import units
 from uqlib.measurements.alignment import STAMPS, usual_step
-from uqlib.measurements.series import ChoiceError, read_series, read_tips
+from uqlib.measurements.series import read_series, read_tips
+from uqlib.measurements.source import ChoiceError
 from uqlib.measurements.stamps import as_duration
 from uqlib.notices import collected, emit
 from uqlib.screening.rain import FEW_RECORDS, Outage, filled, silent_gages
