@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from uqlib.errors import InputError
 from uqlib.files import fingerprint
 from uqlib.swmm.example import OUTLET, RANGES, TRUTH, example_model, true_model
 from uqlib.swmm.scales import Scale, current_values
@@ -36,8 +35,8 @@ def test_it_has_the_papers_size_and_averages(at_truth):
 
 def test_its_text_never_changes():
     """Stored runs are keyed by it."""
-    models = example_model(), true_model(), example_model(np.ones(601))
-    assert fingerprint([model.text for model in models]) == "dd9f5615793c637a8184"
+    models = example_model(), true_model()
+    assert fingerprint([model.text for model in models]) == "ee62f109dafdf8df5111"
 
 
 @pytest.mark.slow
@@ -63,11 +62,3 @@ def test_the_truth_differs_in_structure(at_truth):
     misfit = truth - at_truth["outlet"]
     assert 0.05 < np.sqrt((misfit**2).mean()) / truth.mean() < 0.1
     assert misfit.autocorr(5) > 0.7
-
-
-def test_another_storm_reaches_the_engine():
-    storm = np.arange(601) % 7
-    rain = SwmmSimulator(example_model(storm), [], [OUTLET])({})["~rain"]
-    np.testing.assert_allclose(rain, [0, *storm[:-1]], atol=1e-4)
-    with pytest.raises(InputError, match="601 intensities"):
-        example_model(storm[:600])

@@ -7,7 +7,7 @@ from support import run_batch
 
 from uqlib.errors import InputError, RunError
 from uqlib.swmm import scales
-from uqlib.swmm.export import export_model
+from uqlib.swmm.export import export_model, physical_values
 from uqlib.swmm.scales import Scale
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
 
@@ -35,7 +35,7 @@ def check(small, tmp_path, plain_run):
         np.testing.assert_array_equal(plain_run(tmp_path / "new.inp"), flow)
         assert simulator({})["q"].equals(small.flow(changes, more))
         assert flow.equals(small.flow((changes or {}) | by_hand, more))
-        return export
+        return export, physical_values(simulator, values)
 
     return run
 
@@ -46,12 +46,12 @@ def test_a_zero_can_be_calibrated_and_a_multiplier_acts_on_top(check):
         Scale("impervious_storage", absolute=True): 1.25,
     }
     by_hand = {"Roof 0.015 0.2 0": "Roof 0.015 0.2 2.5", "Park 0.015 0.2 0": "Park 0.015 0.2 1.25"}
-    export = check(values, by_hand, {" 1.5 4": " 0 4"})
+    export, physical = check(values, by_hand, {" 1.5 4": " 0 4"})
     assert export.changes[["object", "before", "after"]].values.tolist() == [
         ["Roof", 0, 2.5],
         ["Park", 0, 1.25],
     ]
-    summary = export.summary.loc["impervious_storage"].tolist()
+    summary = physical.loc["impervious_storage"].tolist()
     assert summary == ["Impervious depression storage", "mm", 2, 0, 1.875, 1.25, 2.5]
 
 
@@ -97,7 +97,8 @@ def test_a_base_flow_comes_on_top_of_any_inflow(small, tmp_path, plain_run, more
     export = export_model(simulator, {"base_flow": 11}, tmp_path / "new.inp")
     np.testing.assert_array_equal(plain_run(tmp_path / "new.inp"), with_it["q"])
     assert (export.changes["after"] - export.changes["before"]).tolist() == [11]
-    assert export.summary.loc["base_flow", ["unit", "before", "after"]].tolist() == ["l/s", 0, 11]
+    physical = physical_values(simulator, {"base_flow": 11})
+    assert physical.loc["base_flow", ["unit", "before", "after"]].tolist() == ["l/s", 0, 11]
 
 
 def test_a_node_without_room_for_a_base_flow_is_named(small):
@@ -118,7 +119,8 @@ def test_a_datum_moves_one_gauge_and_costs_no_run(small, store, tmp_path):
     np.testing.assert_allclose(offsets, np.outer([0, -0.25, 0.5], np.ones(36)))
     export = export_model(simulator("level"), {"datum": -0.25}, tmp_path / "new.inp")
     assert (tmp_path / "new.inp").read_bytes() == (small.folder / "net.inp").read_bytes()
-    assert "Add -0.25 m" in export.edits[0] and export.summary["after"]["datum"] == -0.25
+    assert "Add -0.25 m" in export.edits[0]
+    assert physical_values(simulator("level"), {"datum": -0.25})["after"]["datum"] == -0.25
     with pytest.raises(InputError, match="no depth gauge 'q'"):
         small.simulator(scales=[Scale("datum", names=["q"])])
 
@@ -165,7 +167,7 @@ def test_nothing_is_offered_that_the_engine_ignores(small):
         ([{"scales": "width", "names": ["Rof"]}], "no subcatchment 'Rof'. Did you mean 'Roof'"),
         ([{"scales": "width", "triangle": "short"}], "only RDII's R, T and K"),
         ([{"scales": "rdii_share", "triangle": "shrot"}], "Did you mean 'short'"),
-        ([{"scales": "rain", "drains_to": "q"}], "Select these objects by names"),
+        ([{"scales": "rain", "drains_to": "q"}], "Select them by names"),
         ([{"scales": "width", "absolute": True}] * 2, "would both set the same number"),
     ],
 )

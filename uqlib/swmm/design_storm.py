@@ -318,22 +318,16 @@ def _interface_inflow(model: Model, path: str) -> list[_Boundary]:
 # When the storm is over
 
 
-class Recession(NamedTuple):
-    """A simulator that runs until the flow has receded, and when the rain's water peaks in it."""
-
-    simulator: SwmmSimulator
-    peak: datetime
-
-
 _trials: dict[str, pd.DataFrame] = {}  # by the run's key, so that a process makes each once
 
 
 def until_receded(
     simulator: SwmmSimulator, values: Mapping[str, float], since: datetime | None
-) -> Recession:
+) -> tuple[SwmmSimulator, datetime]:
     """Put off the simulator's end by as many hours as the flow needs to recede at some `values`.
 
-    Rain that is falling at the old end goes on until an hour is dry. No later rain falls.
+    Rain that is falling at the old end goes on until an hour is dry. No later rain falls. Also
+    returns when the rain's water peaks.
     """
     end = simulator.end
     for tail in _TAILS:
@@ -341,19 +335,19 @@ def until_receded(
         try:
             flows = _network_flows(trial.with_statistics(since), values)
         except RunError:  # the study's own runs will say what is wrong
-            return Recession(simulator, simulator.start)
+            return simulator, simulator.start
         peak = flows["of_rain"].idxmax().to_pydatetime()
         soonest = _last_rdii_peak(trial, since, flows["of_rain"].max())
         for hours in range(tail // _HOUR + 1):
             moment = end + hours * _HOUR
             if moment >= soonest and _has_receded(flows.loc[:moment]):
-                return Recession(_prolonged(simulator, hours * _HOUR), peak)
+                return _prolonged(simulator, hours * _HOUR), peak
     if flows["flooding"].iloc[-1] > 0 or peak == flows.index[-1]:
         raise InputError(
             f"{tail.days} days after its end the flow is still rising or flooding. Give it an end"
             f" by which all is over, more than {LONGEST_STORM.days} days after its start."
         )
-    return Recession(trial, peak)
+    return trial, peak
 
 
 def until_emptied(

@@ -1,4 +1,4 @@
-"""How the models of two events differ, beyond their rain and their dates."""
+"""How two models differ, beyond their rain and their dates."""
 
 import numpy as np
 
@@ -8,12 +8,9 @@ from uqlib.swmm.series import gage_source, records, series_names, series_source
 from uqlib.swmm.text import Row
 
 _NOT_COMPARED = (*txt.DESCRIPTIVE, "RAINGAGES", "TIMESERIES", "REPORT", "EVENTS", "FILES")
-_OPTIONS_OF_EVENT = (
-    *("START_", "END_", "REPORT_", "SWEEP_", "DRY_DAYS"),
-    *("THREADS", "TEMPDIR"),
-)
-
-Words = list[str | float]
+EVENTS_OPTIONS = ("START_", "END_", "REPORT_", "SWEEP_", "DRY_DAYS")
+_SKIPPED = {"OPTIONS": (*EVENTS_OPTIONS, "THREADS", "TEMPDIR"), "TEMPERATURE": ("FILE",)}
+_HEADED = {"CONTROLS": "RULE", "TRANSECTS": "X1"}  # the word before the name of several rows
 
 
 def plain_name(model: Model, token: str) -> str:
@@ -32,69 +29,49 @@ def model_differences(one: Model, other: Model) -> list[str]:
         if section not in _NOT_COMPARED and (parts := _section_differences(one, other, section)):
             sentences.append(f"[{section}]: {'; '.join(parts)}.")
     if names := _differing_series(one, other):
-        sentences.append(f"[TIMESERIES]: other values at the same times in {_listed(one, names)}.")
+        sentences.append(f"[TIMESERIES]: other values at the same times in {', '.join(names)}.")
     return sentences
 
 
-def _section_differences(one: Model, other: Model, section: str) -> list[str]:
-    ours = _objects(one, section)
-    theirs = _objects(other, section)
-    parts = []
-    changed = [
-        name for name in ours if name in theirs and _words(ours[name]) != _words(theirs[name])
-    ]
-    if changed:
-        names = _listed(one, [_name(ours[name], section) for name in changed])
-        example = _example(one, ours[changed[0]], other, theirs[changed[0]])
-        parts.append(f"other values for {names}{example}")
-    for model, its, others in ((one, ours, theirs), (other, theirs, ours)):
-        if alone := [_name(rows, section) for name, rows in its.items() if name not in others]:
-            parts.append(f"{_listed(model, alone)} only in {_title(model, one, other)}")
-    return parts
-
-
-def _objects(model: Model, section: str) -> dict[str, list[Row]]:
-    """A section's rows by the object that they describe."""
+def rows_by_name(model: Model, section: str) -> dict[str, list[Row]]:
+    """A section's rows by the object or the entry that they describe, in upper case."""
     objects: dict[str, list[Row]] = {}
     name = ""
-    for row in model.rows(section):
-        if section == "OPTIONS" and row.word(0).startswith(_OPTIONS_OF_EVENT):
-            continue
-        if section == "TEMPERATURE" and row.word(0).startswith("FILE"):
-            continue
-        if section not in ("CONTROLS", "TRANSECTS"):
-            name = row.word(0)
-        elif row.word(0) in ("RULE", "X1"):
-            name = row.word(1)
+    for row in model.each_row(section):
+        if section not in _HEADED or row.word(0) == _HEADED[section]:
+            name = row.word(1 if section in _HEADED else 0)
         objects.setdefault(name, []).append(row)
     return objects
 
 
-def _name(rows: list[Row], section: str) -> str:
-    is_headed = section in ("CONTROLS", "TRANSECTS") and rows[0].word(0) in ("RULE", "X1")
-    return rows[0].token(1 if is_headed else 0)
+def _section_differences(one: Model, other: Model, section: str) -> list[str]:
+    ours, theirs = (rows_by_name(model, section) for model in (one, other))
+    names = [name for name in ours | theirs if not name.startswith(_SKIPPED.get(section, ()))]
+
+    def listed(model: Model, objects: list[list[Row]]) -> str:
+        return ", ".join(model.shown(rows[0].token(int(section in _HEADED))) for rows in objects)
+
+    parts = []
+    shared = [(ours[name], theirs[name]) for name in names if name in ours and name in theirs]
+    if changed := [(a, b) for a, b in shared if _words(a) != _words(b)]:
+        parts.append(f"other values for {listed(one, [rows for rows, _ in changed])}")
+        for a, b in zip(*changed[0], strict=False):
+            if _words([a]) != _words([b]):
+                texts = one.shown(" ".join(a.tokens)), other.shown(" ".join(b.tokens))
+                parts[0] += ", such as '{}' against '{}'".format(*texts)
+                break
+    # The models of events often have the same file name, in folders of their own.
+    titles = (one.name, other.name) if one.name != other.name else ("the first", "the second")
+    for model, its, others, title in zip(
+        (one, other), (ours, theirs), (theirs, ours), titles, strict=True
+    ):
+        if alone := [its[name] for name in names if name not in others]:
+            parts.append(f"{listed(model, alone)} only in {title}")
+    return parts
 
 
-def _words(rows: list[Row]) -> Words:
-    """What some rows say, however it is spelt."""
-    words: Words = []
-    for row in rows:
-        for token in row.tokens:
-            number = txt.parse_number(token)
-            time = txt.parse_time(token) if ":" in token else None
-            if time is not None:
-                number = time.total_seconds()
-            words.append(txt.upper(token) if number is None else number)
-    return words
-
-
-def _example(one: Model, ours: list[Row], other: Model, theirs: list[Row]) -> str:
-    for our_row, their_row in zip(ours, theirs, strict=False):
-        if _words([our_row]) != _words([their_row]):
-            our_text = one.shown(" ".join(our_row.tokens))
-            their_text = other.shown(" ".join(their_row.tokens))
-            return f", such as '{our_text}' against '{their_text}'"
-    return ""
+def _words(rows: list[Row]) -> list[object]:
+    return [txt.meaning(token) for row in rows for token in row.tokens]
 
 
 def _differing_series(one: Model, other: Model) -> list[str]:
@@ -109,16 +86,5 @@ def _differing_series(one: Model, other: Model) -> list[str]:
         their_seconds = theirs.seconds + (other.start - one.start).total_seconds()
         _, here, there = np.intersect1d(ours.seconds, their_seconds, return_indices=True)
         if not np.array_equal(ours.values[here], theirs.values[there], equal_nan=True):
-            names.append(name)
+            names.append(one.shown(name))
     return names
-
-
-def _title(model: Model, one: Model, other: Model) -> str:
-    """The models of events often have the same file name, in folders of their own."""
-    if one.name != other.name:
-        return model.name
-    return "the first" if model is one else "the second"
-
-
-def _listed(model: Model, tokens: list[str]) -> str:
-    return ", ".join(map(model.shown, tokens))

@@ -153,6 +153,11 @@ def with_notices(model: Model, notices: Iterable[Notice]) -> Model:
     return twin
 
 
+def rewritten(row: Row, line: str) -> Span:
+    """Other text in the place of a row's."""
+    return row.start, row.start + len(row.text), line
+
+
 def inserted(model: Model, section: str, lines: Iterable[str]) -> Span:
     """New lines at the end of a section.
 

@@ -10,14 +10,10 @@ and still jumps by some l/s when a multiplier moves by a thousandth.
 import heapq
 import math
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from uqlib.errors import InputError
 from uqlib.swmm.gauges import Gauge
 from uqlib.swmm.model import Model
 
@@ -45,59 +41,43 @@ _HOURLY += " 1.12 1.14 1.1 1.04 0.98 0.9"
 _SIDES = (0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 1.8, 2.0)
 # The showers of the example's storm: hour of the peak, duration in hours, depth in mm.
 _SHOWERS = ((3.0, 2.4, 4.0), (5.6, 1.8, 5.0), (8.6, 2.2, 9.5), (11.6, 1.4, 3.5), (14.2, 2.0, 4.0))
+_DRIZZLE = (7.5, 15.5, 9.0)
 Corner = tuple[float, float]
 
 
-def shower_rain(
-    showers: Iterable[tuple[float, float, float]], depth: float, rng: random.Random
-) -> np.ndarray:
-    """Showers that rise faster than they fade, roughened by short-lived gusts; in mm/h."""
-    rain = [0.0] * STEPS
-    for peak, duration, share in showers:
-        for step in range(STEPS):
-            lag = (step / _STEPS_PER_HOUR - peak) / duration
-            rain[step] += share / duration * max(0.0, 1 - max(-lag / 0.4, lag / 0.6))
-    gust = 0.0
-    for step in range(STEPS):
-        gust = 0.7 * gust + 0.7 * (rng.random() - 0.5)
-        rain[step] *= math.exp(gust)
-    factor = _STEPS_PER_HOUR * depth / math.fsum(rain)
-    return np.array([round(factor * value, 2) for value in rain])
-
-
-def example_model(storm: ArrayLike | None = None) -> Model:
-    """The example catchment under its own storm, or under `storm`: (601,), in mm/h."""
-    return _own_model() if storm is None else _model(_rain(storm), None)
-
-
 @cache
-def _own_model() -> Model:
-    """Every notebook of a run reads the same, and so shares all that follows from it."""
-    return _model(_rain(None), None)
+def example_model() -> Model:
+    """The example catchment under its storm."""
+    return _model(_rain(), None)
 
 
-def true_model(storm: ArrayLike | None = None) -> Model:
+def true_model() -> Model:
     """The stand-in for reality, which no multipliers on `example_model` can match.
 
     Its sewers also take in slow seepage, and over the upper part of the town the rain comes six
     minutes later, and now heavier, now lighter than at the gage.
     """
-    rain = _rain(storm)
-    late = [0.0] * 3 + rain[:-3]
-    return _model(rain, [v * (1 + 0.2 * math.sin(i / 27)) for i, v in enumerate(late)])
+    late = [0.0] * 3 + _rain()[:-3]
+    return _model(_rain(), [v * (1 + 0.2 * math.sin(i / 27)) for i, v in enumerate(late)])
 
 
-def _rain(storm: ArrayLike | None) -> list[float]:
-    if storm is None:
-        storm = shower_rain([*_SHOWERS, (7.5, 15.5, 9.0)], 35.0, random.Random(2013))
-    rain = np.asarray(storm, dtype=float)
-    if rain.shape != (STEPS,) or not (np.isfinite(rain) & (rain >= 0)).all():
-        raise InputError(f"A storm must be {STEPS} intensities in mm/h, none negative or missing.")
-    return rain.tolist()
+def _rain() -> list[float]:
+    """35 mm in showers that rise faster than they fade, roughened by short gusts; in mm/h."""
+    rng = random.Random(2013)
+    rain = [0.0] * STEPS
+    gust = 0.0
+    for step in range(STEPS):
+        for peak, duration, share in (*_SHOWERS, _DRIZZLE):
+            lag = (step / _STEPS_PER_HOUR - peak) / duration
+            rain[step] += share / duration * max(0.0, 1 - max(-lag / 0.4, lag / 0.6))
+        gust = 0.7 * gust + 0.7 * (rng.random() - 0.5)
+        rain[step] *= math.exp(gust)
+    factor = _STEPS_PER_HOUR * 35.0 / math.fsum(rain)
+    return [round(factor * value, 2) for value in rain]
 
 
 def _model(rain: list[float], upper_rain: list[float] | None) -> Model:
-    town = _town()
+    town = _Town().sections
     gages = {"Gage": rain}
     blocks = town["SUBCATCHMENTS"]
     if upper_rain:
@@ -284,8 +264,3 @@ def _side(hectares: float, grade: float) -> float:
     """By Manning's formula for a full square, at 60 l/s a hectare and the greatest roughness."""
     needed = (0.06 * hectares * 0.018 / (0.3969 * math.sqrt(grade))) ** 0.375
     return next((side for side in _SIDES if side >= needed), _SIDES[-1])
-
-
-@cache
-def _town() -> dict[str, list[str]]:
-    return _Town().sections

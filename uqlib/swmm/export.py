@@ -1,10 +1,9 @@
 """Writing a model with its parameters applied, so that it runs from where it lies."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from uqlib.files import fingerprint, write_whole
 from uqlib.swmm import text as txt
 from uqlib.swmm.edits import Edits, edited_file, edited_model, overlong_comments
 from uqlib.swmm.model import Model, file_name
-from uqlib.swmm.quantities import NEW, ModelCell
+from uqlib.swmm.quantities import NEW
 from uqlib.swmm.rewrites import delay_gage
 from uqlib.swmm.series import records, scale_records
 from uqlib.swmm.simulator import SwmmSimulator
@@ -24,30 +23,10 @@ _PATH_BYTES = 259
 
 @dataclass(frozen=True)
 class Export:
-    """What an exported model changes, in the model's units.
+    """What an exported model changes, in the model's units."""
 
-    Attributes
-    ----------
-    changes
-        Each number that changed, before and after.
-    edits
-        A sentence for every other edit.
-    summary
-        `physical_values` of the parameters.
-    """
-
-    changes: pd.DataFrame
-    edits: list[str]
-    summary: pd.DataFrame
-
-
-class _ChangedNumber(NamedTuple):
-    parameter: str
-    section: str
-    object: str
-    field: int
-    before: float
-    after: float
+    changes: pd.DataFrame  # each number that changed, before and after
+    edits: list[str]  # a sentence for every other edit
 
 
 def export_model(simulator: SwmmSimulator, values: Mapping[str, float], path: str | Path) -> Export:
@@ -79,8 +58,7 @@ def export_model(simulator: SwmmSimulator, values: Mapping[str, float], path: st
     comments = overlong_comments(model, edited_lines)
     said += [f"{model.place(start)}: an overlong comment is removed." for start, _, _ in comments]
     write_whole(path, edited_model(model, edits, comments))
-    changes = pd.DataFrame(_changes(simulator, values, after), columns=_ChangedNumber._fields)
-    return Export(changes, said, physical_values(simulator, values))
+    return Export(_changes(simulator, values, after), said)
 
 
 def physical_values(simulator: SwmmSimulator, values: Mapping[str, float]) -> pd.DataFrame:
@@ -190,38 +168,24 @@ def _report_gauges(simulator: SwmmSimulator, edits: Edits) -> list[str]:
 
 def _changes(
     simulator: SwmmSimulator, values: Mapping[str, float], after: np.ndarray
-) -> list[_ChangedNumber]:
-    numbers = simulator.numbers
-    acting: list[list[str]] = [[] for _ in numbers.cells]
+) -> pd.DataFrame:
+    """In the order of the model's file. Of a series, each value is listed."""
+    model, numbers, cells = simulator.model, simulator.numbers, simulator.numbers.cells
+    acting: list[list[str]] = [[] for _ in cells]
     for scale in sorted(simulator.scales, key=lambda scale: scale.name):
         if values.get(scale.name, scale.neutral) != scale.neutral:
             for member in numbers.members[scale.name]:
                 acting[member].append(scale.name)
-    changed = [i for i in np.flatnonzero(after != numbers.before) if not numbers.cells[i].gauge]
-    in_files_order = sorted(changed, key=lambda index: _position(numbers.cells[index]))
-    return [
-        change
-        for index in in_files_order
-        for change in _changes_of(
-            simulator.model, numbers.cells[index], acting[index], after[index]
-        )
-    ]
-
-
-def _position(cell: ModelCell) -> tuple[float, int]:
-    return cell.row.start if cell.row else np.inf, cell.field
-
-
-def _changes_of(
-    model: Model, cell: ModelCell, parameters: list[str], new: float
-) -> Iterator[_ChangedNumber]:
-    changed = [(cell.field, cell.value, new)]
-    if cell.source:
-        entries = records(model, cell.source)
-        scalable = entries.scalable()
-        pairs = zip(entries.positions[scalable].tolist(), entries.values[scalable], strict=True)
-        changed = [(field, value, value * new) for field, value in pairs]
-    for field, before, after in changed:
-        as_written = float(txt.number_token(after))
-        owner = model.shown(cell.owner)
-        yield _ChangedNumber(" x ".join(parameters), cell.section, owner, field, before, as_written)
+    places = [(cell.row.start if cell.row else np.inf, cell.field) for cell in cells]
+    rows = []
+    for index in sorted(np.flatnonzero(after != numbers.before), key=places.__getitem__):
+        cell = cells[index]
+        changed = [] if cell.gauge else [(cell.field, cell.value, after[index])]
+        if cell.source:
+            entries = records(model, cell.source)
+            fields, old = entries.positions.tolist(), entries.values
+            changed = [(fields[k], old[k], old[k] * after[index]) for k in entries.scalable()]
+        what = " x ".join(acting[index]), cell.section, model.shown(cell.owner)
+        rows += [(*what, field, old, float(txt.number_token(new))) for field, old, new in changed]
+    columns = ["parameter", "section", "object", "field", "before", "after"]
+    return pd.DataFrame(rows, columns=columns)

@@ -108,14 +108,11 @@ def _closed_inlet(model: Model, link: str) -> tuple[str, float] | None:
     """
     name = txt.upper(link)
     shape = next((row.word(1) for row in model.rows("XSECTIONS") if row.word(0) == name), "")
-    nodes = {row.word(0): row for row in model.objects("node")}
-    for section in ("CONDUITS", "ORIFICES", "WEIRS"):
-        is_channel = section == "CONDUITS" and shape.startswith((*OPEN_SHAPES, "STREET"))
-        row = next((row for row in model.rows(section) if row.word(0) == name), None)
-        if row is None or is_channel or not model.is_dynamic or row.word(1) not in nodes:
-            continue
-        return nodes[row.word(1)].tokens[0], inlet_heights(model)[name]
-    return None
+    is_open = shape.startswith((*OPEN_SHAPES, "STREET"))
+    links = model.rows("ORIFICES", "WEIRS") + ([] if is_open else model.rows("CONDUITS"))
+    inlet = next((row.word(1) for row in links if row.word(0) == name), None)
+    node = next((row.tokens[0] for row in model.objects("node") if row.word(0) == inlet), None)
+    return (node, inlet_heights(model)[name]) if node and model.is_dynamic else None
 
 
 @once_per_model
@@ -351,9 +348,8 @@ def _link_with_backflow(model: Model, node: str) -> Row | None:
     outfall = next((row for row in model.rows("OUTFALLS") if row.word(0) == node), None)
     if outfall is None or not model.is_dynamic or outfall.word(4) == "YES":
         return None
-    stands_above = outfall.word(2) == "FIXED" and (outfall.number(3) or 0) > (
-        outfall.number(1) or 0
-    )
+    invert, stage = outfall.number(1) or 0, outfall.number(3) or 0
+    stands_above = outfall.word(2) == "FIXED" and stage > invert
     if not stands_above and not outfall.word(2).startswith(("TIDAL", "TIMESERIES")):
         return None
     links = [row for row in model.objects("link") if node in (row.word(1), row.word(2))]

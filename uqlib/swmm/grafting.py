@@ -1,16 +1,15 @@
 """One model's network under another model's rain, weather and dates."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from uqlib.errors import InputError
 from uqlib.swmm import text as txt
-from uqlib.swmm.differences import plain_name
-from uqlib.swmm.edits import Edits, Span, derived, inserted
+from uqlib.swmm.differences import EVENTS_OPTIONS, plain_name, rows_by_name
+from uqlib.swmm.edits import Edits, Span, derived, inserted, rewritten
 from uqlib.swmm.model import Model, once_per_model
 from uqlib.swmm.text import Row
 
 EVENTS_SECTIONS = ("RAINGAGES", "FILES", "TEMPERATURE", "EVAPORATION")
-EVENTS_OPTIONS = ("START_", "END_", "REPORT_", "SWEEP_", "DRY_DAYS")
 _WEATHER = ("RAIN", "TEMP", "EVAP")  # among the monthly adjustments
 _NETWORKS_OPTIONS = ("INFILTRATION", "LINK_OFFSETS", "FORCE_MAIN")  # they say what its numbers mean
 
@@ -22,42 +21,46 @@ def grafted(network: Model, event: Model, known: Sequence[Model]) -> Model:
     that it merely copied from them is the event's too. One that it changed is part of the design.
     What is the same in both is left alone, so that an unchanged copy has the event's own runs.
     """
-    graft = _Graft(network, event)
-    for section in EVENTS_SECTIONS:
-        graft.take(section, network.rows(section), event.rows(section))
-    _take_copies(graft, "OPTIONS", known, lambda name: name.startswith(EVENTS_OPTIONS))
-    _take_copies(graft, "ADJUSTMENTS", known, lambda name: name.startswith(_WEATHER))
-    of_weather = {txt.upper(token) for row in event.rows(*EVENTS_SECTIONS) for token in row.tokens}
-    _take_copies(graft, "TIMESERIES", known, of_weather.__contains__)
+    edits = Edits()
+    spans: list[Span] = []
+    added: dict[str, list[str]] = {}
+    for section, ours, theirs in _events_rows(network, event, known):
+        lines = [_line(event, row) for row in theirs]
+        if lines == [_line(network, row) for row in ours]:
+            continue
+        if len(lines) == len(ours):
+            spans += map(rewritten, ours, lines)
+        else:
+            edits.dropped |= {row.start: row for row in ours}
+            added.setdefault(section, []).extend(lines)
     for row, gage in gage_changes(network, event):
-        graft.edits.replace(row, 1, gage)
-    spans = [inserted(network, section, lines) for section, lines in graft.lines.items() if lines]
-    new = derived(network, graft.edits, spans=spans + graft.spans)
+        edits.replace(row, 1, gage)
+    spans[:0] = [inserted(network, section, lines) for section, lines in added.items() if lines]
+    new = derived(network, edits, spans=spans)
     # The event's files may have been multiplied in memory.
     new.texts |= {source: event.texts[source] for source in event.texts.keys() & new.texts.keys()}
     return new
 
 
-class _Graft:
-    def __init__(self, network: Model, event: Model) -> None:
-        self.network = network
-        self.event = event
-        self.edits = Edits()
-        self.spans: list[Span] = []
-        self.lines: dict[str, list[str]] = {}
-
-    def take(self, section: str, ours: list[Row], theirs: list[Row]) -> None:
-        """Put some of the event's rows in the place of some of the network's."""
-        lines = [_line(self.event, row) for row in theirs]
-        if lines == [_line(self.network, row) for row in ours]:
-            return
-        if len(lines) == len(ours):
-            for row, line in zip(ours, lines, strict=True):
-                self.spans.append((row.start, row.start + len(row.text), line))
-            return
-        for row in ours:
-            self.edits.drop(row)
-        self.lines.setdefault(section, []).extend(lines)
+def _events_rows(
+    network: Model, event: Model, known: Sequence[Model]
+) -> Iterator[tuple[str, list[Row], list[Row]]]:
+    """By section, some of the network's rows, and those of the event that take their place."""
+    for section in EVENTS_SECTIONS:
+        yield section, network.rows(section), event.rows(section)
+    of_weather = {txt.upper(token) for row in event.rows(*EVENTS_SECTIONS) for token in row.tokens}
+    for section in ("OPTIONS", "ADJUSTMENTS", "TIMESERIES"):
+        ours, theirs = rows_by_name(network, section), rows_by_name(event, section)
+        own = _contents(network, section)
+        for name in ours | theirs:
+            is_copy = any(_contents(model, section).get(name) == own.get(name) for model in known)
+            if section == "TIMESERIES":
+                is_events = name in theirs and (is_copy or name in of_weather)
+            else:
+                is_events = name.startswith(EVENTS_OPTIONS if section == "OPTIONS" else _WEATHER)
+                is_events |= is_copy and not name.startswith(_NETWORKS_OPTIONS)
+            if is_events:
+                yield section, ours.get(name, []), theirs.get(name, [])
 
 
 def _line(model: Model, row: Row) -> str:
@@ -76,46 +79,18 @@ def _files_by_row(model: Model) -> dict[int, tuple[int, str]]:
     }
 
 
-def _grouped(model: Model, section: str) -> dict[str, list[Row]]:
-    groups: dict[str, list[Row]] = {}
-    for row in model.each_row(section):
-        groups.setdefault(row.word(0), []).append(row)
-    return groups
-
-
-def _take_copies(
-    graft: _Graft, section: str, known: Sequence[Model], is_events: Callable[[str], bool]
-) -> None:
-    """The event's version of each entry of a section, unless the network has one of its own."""
-    ours = _grouped(graft.network, section)
-    theirs = _grouped(graft.event, section)
-    originals = [_contents(model, section) for model in known]
-    own = _contents(graft.network, section)
-    for name in ours | theirs:
-        is_copy = any(original.get(name) == own.get(name) for original in originals)
-        must_stay = section == "TIMESERIES" and name not in theirs
-        must_stay |= section == "OPTIONS" and name.startswith(_NETWORKS_OPTIONS)
-        if (is_events(name) or is_copy) and not must_stay:
-            graft.take(section, ours.get(name, []), theirs.get(name, []))
-
-
 @once_per_model
 def _contents(model: Model, section: str) -> dict[str, int]:
     """For each entry a hash of what it says, however its numbers are spelt or its file is named."""
     contents = {}
-    for name, rows in _grouped(model, section).items():
+    for name, rows in rows_by_name(model, section).items():
         if reference := _files_by_row(model).get(rows[0].start):
             tokens = model.texts[reference[1]].split()
         else:
             tokens = [token for row in rows for token in row.tokens[1:]]
-        meaning = {token: _meaning(token) for token in set(tokens)}
+        meaning = {token: txt.meaning(token) for token in set(tokens)}
         contents[name] = hash(tuple(meaning[token] for token in tokens))
     return contents
-
-
-def _meaning(token: str) -> object:
-    readings = (txt.parse_number(token), txt.parse_time(token), txt.parse_date(token))
-    return next((reading for reading in readings if reading is not None), txt.upper(token))
 
 
 def _gage_users(model: Model) -> dict[tuple[str, str], Row]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from uqlib.errors import InputError, suggest
 from uqlib.swmm import text as txt
 from uqlib.swmm.differences import plain_name
-from uqlib.swmm.edits import Edits, Span, derived, in_models_bytes, inserted, unused_name
+from uqlib.swmm.edits import Edits, Span, derived, in_models_bytes, inserted, rewritten, unused_name
 from uqlib.swmm.gauges import OFFSETS, offset_of, offsets_are_levels
 from uqlib.swmm.ground import after_shape, depth_below_ground, ponded_area
 from uqlib.swmm.model import KINDS, Model
@@ -67,7 +67,8 @@ class Change:
                 " first, or name the sewer below it."
             )
         if shape.word(1) not in _ROUND:
-            self._rewrite(shape, [shape.as_written()[0], "CIRCULAR", f"{value:.12g} 0 0 0"])
+            line = f"{shape.as_written()[0]} CIRCULAR {value:.12g} 0 0 0"
+            self._spans.append(rewritten(shape, line))
             self.fields.add(("XSECTIONS", plain_name(self.model, row.tokens[0]), 2))
             return
         self._set("XSECTIONS", shape, 2, value)
@@ -179,11 +180,8 @@ class Change:
                             f" '{self.model.shown(link.tokens[0])}'. The ground stays where it is,"
                             f" so the depth must be at least {self._depth(row) - offset:g}."
                         )
-                    new = (
-                        invert + offset
-                        if offsets_are_levels(self.model)
-                        else max(offset + deeper, 0.0)
-                    )
+                    is_level = offsets_are_levels(self.model)
+                    new = invert + offset if is_level else max(offset + deeper, 0.0)
                     self._edits.replace(link, position, txt.number_token(new))
 
     def storage(self, node: str, curve: Points | float) -> None:
@@ -197,9 +195,8 @@ class Change:
         tokens = row.as_written()
         if self._section_of(row) == "STORAGE":
             shape = self._new_curve("STORAGE", curve)
-            self._rewrite(
-                row, [*tokens[:_STORAGE_SHAPE], "TABULAR", shape, *tokens[after_shape(row) :]]
-            )
+            tokens[_STORAGE_SHAPE : after_shape(row)] = ["TABULAR", shape]
+            self._spans.append(rewritten(row, " ".join(tokens)))
             return
         areas = tank_curve(self.model, row, curve, depth)
         if areas is None:
@@ -325,9 +322,6 @@ class Change:
     def _links_at(self, node: Row, end: int, *sections: str) -> list[Row]:
         """The links that leave a node (`end` 1), or that enter it (2)."""
         return [row for row in self.model.rows(*sections) if row.word(end) == node.word(0)]
-
-    def _rewrite(self, row: Row, tokens: Sequence[str]) -> None:
-        self._spans.append((row.start, row.start + len(row.text), " ".join(tokens)))
 
     def _new_curve(self, kind: str, points: Points) -> str:
         """The object gets a curve of its own, since others may share the one that it had."""

@@ -15,10 +15,8 @@ from uqlib.swmm.gauges import Gauge
 from uqlib.swmm.model import Model, once_per_model
 from uqlib.swmm.quantities import NEW, ModelCell
 from uqlib.swmm.rewrites import Writing
-from uqlib.swmm.scales import Scale, selected
+from uqlib.swmm.scales import ACTIONS, Scale, selected
 from uqlib.swmm.series import Factor, RecordSource
-
-_MODES = ("set", "multiply", "add")  # in the order in which they act
 
 
 class Numbers:
@@ -56,9 +54,7 @@ class Numbers:
             name: sorted(cells, key=lambda cell: cell.address) for name, cells in cells_of.items()
         }
         _refuse_two_values(model, {s.name: chosen[s.name] for s in scales if s.mode == "set"})
-        by_address: dict[str, ModelCell] = {}
-        for cells in chosen.values():
-            by_address |= {cell.address: cell for cell in cells}
+        by_address = {cell.address: cell for cells in chosen.values() for cell in cells}
         self._addresses = sorted(by_address)
         self.cells = [by_address[address] for address in self._addresses]
         index = {address: i for i, address in enumerate(self._addresses)}
@@ -83,8 +79,7 @@ class Numbers:
     def problem(self, values: Mapping[str, float]) -> str | None:
         """What is wrong with some values, if anything. The engine itself would run on NaN."""
         for name, value in values.items():
-            self.require(name)
-            scale = self._scales[name]
+            scale = self._scale(name)
             is_any_field = scale.mode == "set" and scale.scales is None  # such as an elevation
             if scale.mode == "add" or is_any_field:
                 if not math.isfinite(value):
@@ -94,31 +89,24 @@ class Numbers:
                 return f"the {what} '{name}' is {value}, but must be finite and not negative"
         return None
 
-    def require(self, name: str) -> None:
-        """Raise `InputError` unless there is such a parameter."""
-        if name not in self.members:
-            hint = suggest(name, self.members)
+    def _scale(self, name: str) -> Scale:
+        if name not in self._scales:
+            hint = suggest(name, self._scales)
             raise InputError(f"'{name}' is not a parameter of {self._model.name}. {hint}")
+        return self._scales[name]
 
     def after(self, values: Mapping[str, float]) -> np.ndarray:
         """The numbers under some values, held within their legal limits."""
-        for name in values:
-            self.require(name)
 
         def turn(name: str) -> tuple[int, str, float]:
             """Rounding depends on the order, so that must not depend on the names."""
-            return _MODES.index(self._scales[name].mode), self.identities[name], values[name]
+            return list(ACTIONS).index(self._scale(name).mode), self.identities[name], values[name]
 
         after = self.before.copy()
         for name in sorted(values, key=turn):
             members = self.members[name]
-            match self._scales[name].mode:
-                case "set":
-                    after[members] = np.maximum(values[name], self._floors[name])
-                case "multiply":
-                    after[members] *= float(values[name])
-                case "add":
-                    after[members] += float(values[name])
+            acted_on = ACTIONS[self._scales[name].mode](after[members], float(values[name]))
+            after[members] = np.maximum(acted_on, self._floors.get(name, -np.inf))
         return np.clip(after, self._low, self._high)
 
     def digest(self, after: np.ndarray) -> str:

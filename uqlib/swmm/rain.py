@@ -148,6 +148,7 @@ def rain_period(model: Model) -> tuple[datetime, datetime] | None:
     return model.start + timedelta(seconds=first), model.start + timedelta(seconds=last)
 
 
+@once_per_model
 def rain_shares(model: Model) -> dict[str, float]:
     """Each gage's share of the subcatchments' area; in a model without any, of the RDII's."""
     total = sum(one.area for one in drained_areas(model)) or 1.0
@@ -157,34 +158,28 @@ def rain_shares(model: Model) -> dict[str, float]:
     return shares
 
 
-class MeanRain:
-    """The catchment's mean intensity up to each report time, since the one before.
+def mean_intensity(
+    model: Model,
+    axis: Axis,
+    run_start: datetime,
+    report_start: datetime,
+    factors: Mapping[RecordSource, float],
+) -> Trace:
+    """The catchment's mean up to each report time since the one before. `factors` scale it."""
+    edges = np.append(np.datetime64(report_start), axis.array()) - np.datetime64(model.start)
+    total = np.zeros(axis.size)
+    for name, share in rain_shares(model).items():
+        depths = np.diff(_fallen_until(model, name, edges / np.timedelta64(1, "s"), run_start))
+        source = gage_source(model, gages_in_use(model)[name])
+        factor = factors.get(source, 1.0) if source else 1.0
+        total += share * (depths * 3600 / model.report_step.total_seconds()) * factor
+    return Trace(axis, total.astype(np.float32))
 
-    No rain counts from before `report_start`.
-    """
 
-    def __init__(
-        self, model: Model, axis: Axis, run_start: datetime, report_start: datetime
-    ) -> None:
-        self._axis = axis
-        step = model.report_step.total_seconds()
-        seconds = (axis.array() - np.datetime64(model.start)) / np.timedelta64(1, "s")
-        edges = np.append((report_start - model.start).total_seconds(), seconds)
-        self._parts: list[tuple[RecordSource | None, np.ndarray]] = []
-        for name, share in rain_shares(model).items():
-            intensity = np.diff(_fallen_until(model, name, edges, run_start)) * 3600 / step
-            self._parts.append((gage_source(model, gages_in_use(model)[name]), share * intensity))
-        self._unscaled = self._sum({})
-
-    def scaled(self, factors: Mapping[RecordSource, float]) -> Trace:
-        """With some sources multiplied."""
-        return self._sum(factors) if factors else self._unscaled
-
-    def _sum(self, factors: Mapping[RecordSource, float]) -> Trace:
-        total = np.zeros(self._axis.size)
-        for source, part in self._parts:
-            total += part * factors.get(source, 1.0) if source else part
-        return Trace(self._axis, total.astype(np.float32))
+@once_per_model
+def unscaled_intensity(model: Model, axis: Axis, start: datetime, since: datetime) -> Trace:
+    """The same under no factor, as one array that all runs share."""
+    return mean_intensity(model, axis, start, since, {})
 
 
 @once_per_model

@@ -148,12 +148,19 @@ class ReportedSeries:
         record = np.dtype([("day", "<f8"), ("values", "<f4", width)])
         if magic != _MAGIC or len(content) != records_at + periods * record.itemsize + 24:
             raise _incomplete()
-        self._first_column = _first_columns(content, names_at, groups)
+        self._first_column = {}
+        column = 0
+        for kind, count, columns in groups:
+            for _ in range(count):
+                (length,) = struct.unpack_from("<i", content, names_at)
+                names_at += 4 + length
+                name = content[names_at - length : names_at].decode("latin-1")
+                self._first_column[kind, upper(name)] = column
+                column += columns
         records = np.frombuffer(content, record, periods, records_at)
         self._values = records["values"]
-        self.times = np.datetime64(EPOCH, "D") + np.rint(records["day"] * 86400).astype(
-            "m8[s]"
-        )  # stored 1 ms late
+        seconds = np.rint(records["day"] * 86400)  # stored 1 ms late
+        self.times = np.datetime64(EPOCH, "D") + seconds.astype("m8[s]")
 
     def at(self, place: Place) -> np.ndarray:
         column = self._first_column[place.kind, upper(place.token)]
@@ -162,21 +169,6 @@ class ReportedSeries:
     def system(self, name: str) -> np.ndarray:
         """One of the whole network's flows, or the volume of its "storage"."""
         return self._values[:, self._system_column + _SYSTEM[name]].copy()
-
-
-def _first_columns(
-    content: bytes, position: int, groups: list[tuple[str, int, int]]
-) -> dict[tuple[str, str], int]:
-    first_columns = {}
-    column = 0
-    for kind, count, columns in groups:
-        for _ in range(count):
-            (length,) = struct.unpack_from("<i", content, position)
-            name = content[position + 4 : position + 4 + length].decode("latin-1")
-            first_columns[kind, upper(name)] = column
-            position += 4 + length
-            column += columns
-    return first_columns
 
 
 def _incomplete() -> OSError:

@@ -1,6 +1,7 @@
 """A parameter of a SWMM model: which numbers it selects, and whether it can change the flows."""
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
@@ -16,6 +17,8 @@ from uqlib.swmm.quantities import NAMED, TRIANGLES, ModelCell, Quantity, Users, 
 from uqlib.swmm.rain import drained_areas
 from uqlib.swmm.series import records, series_names, series_source
 
+# What a value does to a number, in the order in which the modes act.
+ACTIONS = {"set": lambda _, value: value, "multiply": operator.mul, "add": operator.add}
 _OF_LAND = ("SUBCATCHMENTS", "SUBAREAS", "INFILTRATION", "LID_USAGE", "GROUNDWATER")
 # The kind of object that a section describes.
 _KIND = {
@@ -82,17 +85,17 @@ class Scale:
     absolute: bool | None = False
 
     def __post_init__(self) -> None:
+        """Check the fields, and store each in the one form in which it is compared."""
         for key in ("scales", "tag", "pattern", "section", "drains_to", "triangle"):
             if not isinstance(getattr(self, key), str | None):
-                raise self._refusal(f"{key} must be text. Put it in quotes.")
-        if self.section is None:
-            self._check_quantity()
-        else:
-            self._check_section()
-            self._check_where()
-        self._check_names()
-        self._check_triangle()
-        self._check_absolute()
+                raise self.refusal(f"{key} must be text. Put it in quotes.")
+        vars(self).update(_named_target(self) if self.section is None else _field_target(self))
+        vars(self).update(names=_names(self), triangle=_triangle(self))
+        if not isinstance(self.absolute, bool | None):
+            raise self.refusal("absolute must be true or false.")
+        if self.absolute and (self.scales == "rain" or self.section == "TIMESERIES"):
+            raise self.refusal("a series can only be multiplied. Leave out absolute.")
+        vars(self).update(absolute=bool(self.absolute) or self.quantity.is_added)
 
     def __hash__(self) -> int:
         return hash(repr(self))
@@ -145,79 +148,54 @@ class Scale:
         units = {"length": model.length_unit, "depth": model.depth_unit, "flow": model.flow_unit}
         return self.quantity.unit.format(**units)
 
-    def _refusal(self, problem: str) -> InputError:
+    def refusal(self, problem: str) -> InputError:
         return InputError(f"Parameter '{self.name}': {problem}")
 
-    def _set(self, key: str, value: Any) -> None:
-        """Store a field in the one form in which it is compared."""
-        object.__setattr__(self, key, value)
 
-    def _check_quantity(self) -> None:
-        if self.field is not None or self.where:
-            raise self._refusal('field and where need a section, such as section = "DWF".')
-        named = self.scales or self.name
-        if named not in NAMED:
-            raise self._refusal(f"'{named}' is nothing that can be scaled. {suggest(named, NAMED)}")
-        self._set("scales", named)
+def _named_target(scale: Scale) -> dict[str, Any]:
+    if scale.field is not None or scale.where:
+        raise scale.refusal('field and where need a section, such as section = "DWF".')
+    named = scale.scales or scale.name
+    if named not in NAMED:
+        raise scale.refusal(f"'{named}' is nothing that can be scaled. {suggest(named, NAMED)}")
+    return {"scales": named}
 
-    def _check_section(self) -> None:
-        if self.scales is not None:
-            raise self._refusal("give either scales, or section and field, not both.")
-        section = txt.section_named(str(self.section))
-        if section is None:
-            hint = suggest(str(self.section), txt.SECTIONS.values())
-            raise self._refusal(f"SWMM has no section '{self.section}'. {hint}")
-        fields = self.field if isinstance(self.field, list | tuple) else [self.field]
-        if not fields or not all(type(field) is int and field > 0 for field in fields):
-            raise self._refusal(
-                "field must be a position from 1 on (the name is 0), or a list of them."
-            )
-        self._set("section", section)
-        self._set("field", fields[0] if len(fields) == 1 else tuple(fields))
 
-    def _check_where(self) -> None:
-        refusal = self._refusal(
-            'where must give words by position, such as where = { 1 = "SOIL" }.'
-        )
-        try:
-            where = {int(key): str(word) for key, word in dict(self.where or {}).items()}
-        except (TypeError, ValueError):
-            raise refusal from None
-        if any(position < 0 for position in where):
-            raise refusal
-        if self.section == "LID_CONTROLS" and 1 not in where:
-            raise self._refusal(
-                'each LID layer has its own fields. Name one: where = { 1 = "SOIL" }.'
-            )
-        self._set("where", dict(sorted(where.items())) or None)
+def _field_target(scale: Scale) -> dict[str, Any]:
+    if scale.scales is not None:
+        raise scale.refusal("give either scales, or section and field, not both.")
+    fields = scale.field if isinstance(scale.field, list | tuple) else [scale.field]
+    if not fields or not all(type(field) is int and field > 0 for field in fields):
+        raise scale.refusal("field must be a position from 1 on (the name is 0), or several.")
+    try:
+        section, where = txt.known_section(str(scale.section)), txt.by_position(scale.where or {})
+    except InputError as error:
+        raise scale.refusal(str(error)) from None
+    if section == "LID_CONTROLS" and 1 not in where:
+        raise scale.refusal('each LID layer has its own fields. Name one: where = { 1 = "SOIL" }.')
+    field = fields[0] if len(fields) == 1 else tuple(fields)
+    return {"section": section, "field": field, "where": where or None}
 
-    def _check_names(self) -> None:
-        if self.names is not None:
-            names = [self.names] if isinstance(self.names, str) else self.names
-            is_list = isinstance(names, list | tuple) and len(names) > 0
-            if not is_list or not all(isinstance(name, str) for name in names):
-                raise self._refusal('names must be a list of texts, such as names = ["S1", "2"].')
-            self._set("names", tuple(names))
-        is_placed = self.names or self.tag or self.pattern
-        if self.quantity.is_added and self.owner == "node" and not is_placed:
-            raise self._refusal('say where it is added, such as names = ["J1"].')
 
-    def _check_triangle(self) -> None:
-        if self.triangle is None:
-            return
-        if self.home != "HYDROGRAPHS" or self.quantity.find:
-            raise self._refusal("only RDII's R, T and K, and its fields, can go by a triangle.")
-        if self.triangle.lower() not in TRIANGLES:
-            hint = suggest(self.triangle, TRIANGLES)
-            raise self._refusal(f"there is no triangle '{self.triangle}'. {hint}")
-        self._set("triangle", self.triangle.lower())
+def _names(scale: Scale) -> tuple[str, ...] | None:
+    names = [scale.names] if isinstance(scale.names, str) else scale.names
+    is_list = isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)
+    if names is not None and not is_list:
+        raise scale.refusal('names must be a list of texts, such as names = ["S1", "2"].')
+    is_placed = names or scale.tag or scale.pattern
+    if scale.quantity.is_added and scale.owner == "node" and not is_placed:
+        raise scale.refusal('say where it is added, such as names = ["J1"].')
+    return tuple(names) if names else None
 
-    def _check_absolute(self) -> None:
-        if not isinstance(self.absolute, bool | None):
-            raise self._refusal("absolute must be true or false.")
-        if self.absolute and (self.scales == "rain" or self.section == "TIMESERIES"):
-            raise self._refusal("a series can only be multiplied. Leave out absolute.")
-        self._set("absolute", bool(self.absolute) or self.quantity.is_added)
+
+def _triangle(scale: Scale) -> str | None:
+    if scale.triangle is None:
+        return None
+    if scale.home != "HYDROGRAPHS" or scale.quantity.find:
+        raise scale.refusal("only RDII's R, T and K, and its fields, can go by a triangle.")
+    if (triangle := scale.triangle.lower()) not in TRIANGLES:
+        raise scale.refusal(f"there is no triangle '{triangle}'. {suggest(triangle, TRIANGLES)}")
+    return triangle
 
 
 def selected(model: Model, scale: Scale, gauges: Sequence[Gauge] = ()) -> list[ModelCell]:
@@ -242,12 +220,8 @@ def current_values(model: Model, scale: Scale, gauges: Sequence[Gauge] = ()) -> 
 
 def clipped(model: Model, scale: Scale, value: float, gauges: Sequence[Gauge] = ()) -> int:
     """How many numbers a value would push past a legal limit, where they are then held."""
-    count = 0
-    for cell in selected(model, scale, gauges):
-        after = {"multiply": cell.value * value, "set": value, "add": cell.value + value}
-        if not cell.low <= after[scale.mode] <= cell.high:
-            count += 1
-    return count
+    act = ACTIONS[scale.mode]
+    return sum(not c.low <= act(c.value, value) <= c.high for c in selected(model, scale, gauges))
 
 
 def why_empty(model: Model, scale: Scale) -> str:
@@ -280,16 +254,13 @@ def _selected(model: Model, scale: Scale, gauges: tuple[Gauge, ...]) -> list[Mod
     if not scale.home:
         return _datums(model, scale, gauges)
     if scale.home in ("HYDROGRAPHS", "RDII") and model.uses("RDII"):
-        raise InputError(
-            f"Parameter '{scale.name}' cannot act, since {model.name} reads its RDII from a file. "
-            "Remove the line USE RDII."
-        )
+        raise scale.refusal(f"{model.name} reads its RDII from a file. Remove the line USE RDII.")
     candidates = list(all_cells(model, scale))
-    tests = _tests(model, scale, gauges, [user for user, _ in candidates])
+    objects = _objects(model, scale, gauges, [user for user, _ in candidates])
     chosen: dict[str, ModelCell] = {}
     user_not_chosen: dict[str, str] = {}
     for user, cells in candidates:
-        if all(test(user) for test in tests):
+        if txt.upper(user) in objects:
             if isinstance(cells, InputError):
                 raise cells
             chosen |= {cell.address: cell for cell in cells}
@@ -334,23 +305,16 @@ def all_cells(model: Model, scale: Scale) -> Users:
     return quantities.own_cells(cells)
 
 
-def _tests(
-    model: Model, scale: Scale, gauges: tuple[Gauge, ...], users: list[str]
-) -> list[Callable[[str], bool]]:
-    """What the token of an object must pass to be selected."""
-    tests: list[Callable[[str], bool]] = []
-    if (tag := scale.tag) is not None:
-        tagged = {row.word(1) for row in _tags(model, scale) if _fits(row.token(2), tag)}
-        tests.append(lambda user: txt.upper(user) in tagged)
-    if (pattern := scale.pattern) is not None:
-        tests.append(lambda user: _fits(user, pattern))
+def _objects(model: Model, scale: Scale, gauges: tuple[Gauge, ...], users: list[str]) -> set[str]:
+    """Those of the users that a scale selects, in upper case."""
+    objects = {txt.upper(u) for u in users if scale.pattern is None or _fits(u, scale.pattern)}
+    if scale.tag is not None:
+        objects &= {row.word(1) for row in _tags(model, scale) if _fits(row.token(2), scale.tag)}
     if scale.names is not None:
-        listed = _listed(model, scale, users)
-        tests.append(lambda user: txt.upper(user) in listed)
+        objects &= _listed(model, scale, users)
     if scale.drains_to is not None:
-        in_zone = _in_zone(model, scale, gauges)
-        tests.append(lambda user: txt.upper(user) in in_zone)
-    return tests
+        objects &= _in_zone(model, scale, gauges)
+    return objects
 
 
 def _listed(model: Model, scale: Scale, users: list[str]) -> set[str]:
@@ -363,10 +327,7 @@ def _listed(model: Model, scale: Scale, users: list[str]) -> set[str]:
             spellings.setdefault(txt.folded(reading), set()).add(txt.upper(token))
     if unknown := [name for name in scale.names if txt.folded(name) not in spellings]:
         hint = suggest(unknown[0], map(model.shown, known))
-        what = kind or "such object"
-        raise InputError(
-            f"Parameter '{scale.name}': {model.name} has no {what} '{unknown[0]}'. {hint}"
-        )
+        raise scale.refusal(f"{model.name} has no {kind or 'such object'} '{unknown[0]}'. {hint}")
     return {token for name in scale.names for token in spellings[txt.folded(name)]}
 
 
@@ -374,7 +335,7 @@ def _in_zone(model: Model, scale: Scale, gauges: tuple[Gauge, ...]) -> set[str]:
     all_zones = zones(model, gauges)
     if scale.drains_to not in all_zones:
         hint = suggest(str(scale.drains_to), all_zones)
-        raise InputError(f"Parameter '{scale.name}': there is no gauge '{scale.drains_to}'. {hint}")
+        raise scale.refusal(f"there is no gauge '{scale.drains_to}'. {hint}")
     zone = all_zones[scale.drains_to]
     if scale.home == "HYDROGRAPHS":  # they lie where the nodes that use them do
         rows = model.rows("RDII")
@@ -384,22 +345,17 @@ def _in_zone(model: Model, scale: Scale, gauges: tuple[Gauge, ...]) -> set[str]:
                 raise _shared(model, scale, row.tokens[0], scale.home)
         return inside
     if scale.owner not in KINDS:
-        raise InputError(
-            f"Parameter '{scale.name}': drains_to selects subcatchments, nodes, links and unit "
-            "hydrographs. Select these objects by names."
-        )
+        raise scale.refusal("drains_to cannot select these objects. Select them by names.")
     return {name for kind, name in zone if kind == scale.owner}
 
 
 def _datums(model: Model, scale: Scale, gauges: tuple[Gauge, ...]) -> list[ModelCell]:
     depths = [gauge.name for gauge in gauges if gauge.quantity == "depth"]
     if scale.tag or scale.pattern or scale.drains_to:
-        raise InputError(f"Parameter '{scale.name}': select the gauges of a datum by names.")
+        raise scale.refusal("select the gauges of a datum by names.")
     if unknown := [name for name in scale.names or () if name not in depths]:
         hint = suggest(unknown[0], depths)
-        raise InputError(
-            f"Parameter '{scale.name}': there is no depth gauge '{unknown[0]}'. {hint}"
-        )
+        raise scale.refusal(f"there is no depth gauge '{unknown[0]}'. {hint}")
     cells = quantities.datum_cells(model, gauges)
     return [cell for cell in cells if cell.gauge in (scale.names or depths)]
 

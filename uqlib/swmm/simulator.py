@@ -14,7 +14,7 @@ from uqlib.errors import InputError, RunError, suggest
 from uqlib.files import fingerprint
 from uqlib.notices import Notice
 from uqlib.runs.protocol import Values
-from uqlib.runs.results import Axis, Output, Result, Trace
+from uqlib.runs.results import Output, Result, Trace
 from uqlib.runs.store import Run
 from uqlib.swmm import rain, statistics
 from uqlib.swmm.draft import Draft
@@ -24,7 +24,7 @@ from uqlib.swmm.gauges import Gauge, Place, sign_notices, without_backflow
 from uqlib.swmm.model import Model
 from uqlib.swmm.numbers import Numbers, numbers_of
 from uqlib.swmm.overflows import Overflow, spill_statistics
-from uqlib.swmm.rain import STORM_SEED, STORM_SPREAD, MeanRain, mean_depths
+from uqlib.swmm.rain import STORM_SEED, STORM_SPREAD
 from uqlib.swmm.readout import FLOODING, Readout, ReportedSeries
 from uqlib.swmm.scales import Scale, switched_off_by
 from uqlib.swmm.series import Factor, RecordSource, gage_source
@@ -89,9 +89,7 @@ class SwmmSimulator:
         self.overflows: tuple[Overflow, ...] = ()
         self.node_settings: list[tuple[int, int, float]] = []  # `engine`'s "nodes", for an option
         self.toolkit_version = toolkit_version()
-        self._check_names()
-        self._check_model()
-        self._check_period()
+        self._check_arguments()
         self.places = {gauge.name: Place.of(gauge, model) for gauge in self.gauges}
         self.units = {"~rain": model.rain_unit, "~flooding": model.flow_unit}
         for gauge in gauges:
@@ -100,7 +98,6 @@ class SwmmSimulator:
         self.draft = Draft(model, self.start, self.end, hotstart, self.skipped)
         self._check_scales()
         overlong_comments(model, self.numbers.lines())  # it refuses data that the engine would lose
-        self._rain: dict[Axis, MeanRain] = {}
 
     def changed(self, **arguments: Any) -> "SwmmSimulator":
         """A simulator that is made like this one, but for some arguments."""
@@ -127,7 +124,6 @@ class SwmmSimulator:
         since = max(since or self.draft.report_start, self.start)
         if since != self.draft.report_start and since < self.end:
             twin.draft = self.draft.reporting_from(since)
-            twin._rain = {}
             for name in ("_input", "_model_key", "fingerprint"):
                 vars(twin).pop(name, None)
         return twin
@@ -151,7 +147,9 @@ class SwmmSimulator:
         result = self.run(values)
         if result.rejection:
             raise RunError(result.rejection)
-        return _as_series(result)
+        traces = result.series | {"~rain": result.rain, "~flooding": result.flooding}
+        series = {name: trace.to_pandas() for name, trace in traces.items() if trace}
+        return {name: one.rename(name).rename_axis("time") for name, one in series.items()}
 
     def run(self, values: Values) -> Result:
         """Run once, and return all that is known, even if the run does not count."""
@@ -163,7 +161,7 @@ class SwmmSimulator:
         It is in ``model.depth_unit``. By default it lasts as long as the report.
         """
         since = max(since or self.draft.report_start, self.start)
-        return mean_depths(self.model, since, until or self.end, self.start)
+        return rain.mean_depths(self.model, since, until or self.end, self.start)
 
     @property
     def notices(self) -> list[Notice]:
@@ -290,35 +288,32 @@ class SwmmSimulator:
             if gauge.name in datums:
                 readings = readings.astype(float) + datums[gauge.name]
             series[gauge.name] = Trace(axis, readings)
-        flooding = traces[FLOODING] if self.has_series else None
-        if flooding and flooding.axis not in self._rain:
-            self._rain[flooding.axis] = MeanRain(
-                self.model, flooding.axis, self.start, self.draft.report_start
-            )
+        flooding = intensity = None
+        not_finite = ""
+        if self.has_series:
+            flooding = traces[FLOODING]
+            starts = self.start, self.draft.report_start
+            intensity = rain.unscaled_intensity(self.model, flooding.axis, *starts)
+            if factors := self.numbers.factors(after):
+                intensity = rain.mean_intensity(self.model, flooding.axis, *starts, factors)
+            not_finite = _not_finite(series | {FLOODING: flooding})
         continuity = facts.get("continuity", {})
-        not_finite = _not_finite(series | {FLOODING: flooding}) if flooding else ""
+        warnings = list(facts.get("warnings", ()))
+        if not abs(error := continuity.get("quality", 0.0)) <= self.limits["continuity_limit"]:
+            warnings.append(
+                f"The pollutants' continuity error is {error:.1f}%. No flow or depth depends on it."
+            )
         found = {}
         if self.has_statistics:
             found = statistics.from_traces(self.model, gauges, datums, traces)
             found |= spill_statistics(self.draft, self.overflows, traces)
-        return Result(
-            series,
-            rain=self._rain[flooding.axis].scaled(self.numbers.factors(after))
-            if flooding
-            else None,
-            flooding=flooding,
-            continuity=continuity,
-            totals=facts.get("totals", {}),
-            statistics=found,
-            warnings=[*facts.get("warnings", ()), *self._quality_warnings(continuity)],
-            rejection=not_finite or self._out_of_balance(continuity),
-        )
+        rejection = not_finite or self._out_of_balance(continuity)
+        totals = facts.get("totals", {})
+        return Result(series, intensity, flooding, continuity, totals, found, warnings, rejection)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what a worker can work out again from the model."""
-        derived = ("_input", "numbers")
-        state = {name: value for name, value in self.__dict__.items() if name not in derived}
-        return state | {"_rain": {}}
+        return {name: one for name, one in vars(self).items() if name not in ("_input", "numbers")}
 
     @cached_property
     def _input(self) -> EngineInput:
@@ -339,22 +334,7 @@ class SwmmSimulator:
                 )
         return ""
 
-    def _quality_warnings(self, continuity: dict[str, float]) -> list[str]:
-        error = continuity.get("quality", 0.0)
-        if abs(error) <= self.limits["continuity_limit"]:
-            return []
-        return [
-            f"The pollutants' continuity error is {error:.1f}%. "
-            "Flows and depths do not depend on it."
-        ]
-
     # Checks
-
-    def _check_names(self) -> None:
-        for kind, named in (("parameter", self.scales), ("gauge", self.gauges)):
-            names = [item.name for item in named]
-            if twice := [name for name in names if names.count(name) > 1]:
-                raise InputError(f"Two {kind}s are named '{twice[0]}'. Rename one.")
 
     def _check_scales(self) -> None:
         if not self.draft.superseded:
@@ -369,8 +349,12 @@ class SwmmSimulator:
                     "score_from."
                 )
 
-    def _check_model(self) -> None:
+    def _check_arguments(self) -> None:
         model = self.model
+        for kind, named in (("parameter", self.scales), ("gauge", self.gauges)):
+            names = [item.name for item in named]
+            if twice := [name for name in names if names.count(name) > 1]:
+                raise InputError(f"Two {kind}s are named '{twice[0]}'. Rename one.")
         if self.hotstart not in ("use", "ignore"):
             hint = suggest(self.hotstart, ("use", "ignore"))
             raise InputError(f"hotstart cannot be '{self.hotstart}'. {hint}")
@@ -390,9 +374,6 @@ class SwmmSimulator:
                 f"{model.name} has flow routing switched off, so no gauge would see any water. "
                 "Set IGNORE_ROUTING NO and a FLOW_ROUTING method in [OPTIONS]."
             )
-
-    def _check_period(self) -> None:
-        model = self.model
         for moment in (self.start, self.end):
             if not isinstance(moment, datetime) or moment.tzinfo:
                 raise InputError(
@@ -416,16 +397,3 @@ def _not_finite(series: Mapping[str, Trace]) -> str:
         if not finite.all():
             return f"'{name}' is not a finite number at {axis.times()[finite.argmin()]}"
     return ""
-
-
-def _as_series(result: Result) -> dict[str, pd.Series]:
-    traces = result.series | {"~rain": result.rain, "~flooding": result.flooding}
-    return {
-        name: pd.Series(
-            trace.values.astype(float),
-            pd.DatetimeIndex(trace.axis.array().astype("M8[s]"), name="time"),
-            name=name,
-        )
-        for name, trace in traces.items()
-        if trace
-    }

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
+from uqlib.errors import InputError, suggest
 from uqlib.files import decode_text
 
 # The engine knows a section by its beginning, which is the part before the "|".
@@ -76,6 +77,20 @@ def section_named(header: str) -> str | None:
     return next((name for start, name in SECTIONS.items() if word.startswith(start)), None)
 
 
+def known_section(typed: str) -> str:
+    """The same for a name that a user has typed, which must be one."""
+    if section := section_named(typed):
+        return section
+    raise InputError(f"SWMM has no section '{typed}'. {suggest(typed, SECTIONS.values())}")
+
+
+def by_position(where: object) -> dict[int, str]:
+    """The words by which a user picks some rows of a section."""
+    if not (isinstance(where, dict) and all(str(position).isdecimal() for position in where)):
+        raise InputError('where must give words by position, such as where = { 1 = "SOIL" }.')
+    return dict(sorted((int(position), str(word)) for position, word in where.items()))
+
+
 def split_rows(text: str, start: int = 0, end: int | None = None) -> Iterator[Row]:
     """The lines of ``text[start:end]`` that hold data. A comment starts even inside quotes."""
     for line in text[start:end].split("\n"):
@@ -122,6 +137,14 @@ def readings(token: str) -> list[str]:
 def folded(name: str) -> str:
     """A name without regard to case or to how its accents are composed."""
     return unicodedata.normalize("NFC", name).casefold()
+
+
+def meaning(token: str) -> object:
+    """What a token says, however it is spelt: a number, a time in seconds, a date or a word."""
+    if (number := parse_number(token)) is not None:
+        return number
+    time = parse_time(token)
+    return time.total_seconds() if time is not None else parse_date(token) or upper(token)
 
 
 def parse_number(token: str) -> float | None:
