@@ -123,8 +123,8 @@ def _blocks(source: LoggerFile, run: _Run) -> list[SeriesBlock]:
             cells = cells.mask(is_bare, cells + f"e-{decimals}")
         declared = Declared(unit=units[k], zone=zone, site=site, quantity=name)
         rank = Rank.DEFAULT if name.upper() == "FLOW" else Rank.MEASURED
-        rows = list(zip(lines, stamps, cells, repeat(None), strict=False))
-        blocks.append(SeriesBlock(declared, (_place(run),), k, rank=rank, rows=rows))
+        blocks.append(SeriesBlock(declared, (_place(run),), k, rank=rank))
+        blocks[-1].rows.extend(zip(lines, stamps, cells, repeat(None), strict=False))
     return blocks
 
 

@@ -12,16 +12,16 @@ import pandas as pd
 from uqlib.measurements import timeline
 from uqlib.measurements.alignment import usual_step
 from uqlib.measurements.cells import tidy
-from uqlib.measurements.series import open_sheet
+from uqlib.measurements.sheets import open_sheet
 from uqlib.measurements.source import LoggerFile, Options
-from uqlib.measurements.stamps import settle_order, split_stamps
+from uqlib.measurements.stamps import split_stamps
 
 _LONGEST_GAP = pd.Timedelta(hours=3)  # in a record of levels that still counts as unbroken
 
 
 def read_discharges(path: Path, options: Options) -> np.ndarray:
     """From a table with two dates and times in each row. Its other columns play no part."""
-    sheet = open_sheet(LoggerFile(path), options)
+    sheet = open_sheet(LoggerFile(path, options))
     source = sheet.source
     found, numbers = [], []
     for line, cells in sheet.rows():
@@ -42,11 +42,8 @@ def read_discharges(path: Path, options: Options) -> np.ndarray:
             " overflow a 'crest'."
         )
     stamps, lines = np.concatenate(found), np.array(numbers)
-    timeline.check_clocks(source, stamps, lines)
-    days = settle_order(stamps, options.dayfirst, "")
-    if days is None:
-        raise source.choice("the day or the month may come first.", "dayfirst", [True, False])
-    times = timeline.from_days(source, days, stamps["seconds"], lines, options)
+    days = timeline.days_of(source, stamps, lines)
+    times = timeline.as_dates(days * timeline.DAY + stamps["seconds"])
     spells = times.to_numpy().reshape(-1, 2)
     order = np.argsort(spells[:, 0], kind="stable")
     goes_back = np.diff(spells[order].ravel()) < np.timedelta64(0)
