@@ -230,6 +230,9 @@ max_spill_volume = 0
     assert list(criteria["p_met"]["count"]) == [0, 1, 0]
     assert list(values["yearly"]) == pytest.approx(list(values["count"] / (12 / 365 + 24 / 366)))
     assert list(values["volume"]) == list(counted["volume_q50"])
+    larger = comparison.by_option(cases, study.criteria).iloc[1]
+    assert larger["spill_volume_change_q50"] == counted["volume_change_q50"]["larger"] < 0
+    assert "It changes the spilled volume by -" in larger["sentence"]
 
 
 @pytest.mark.slow
@@ -296,7 +299,7 @@ end = 2023-12-27
 
 
 def test_a_monitor_that_nothing_covers_is_named(sewer):
-    monitor = sewer.write_monitor([(400, 1)])
+    monitor = sewer.write_monitor([(400.5, 1)])
     assert not list(unused_monitors(sewer.study(monitor)))
     (notice,) = unused_monitors(
         sewer.study(monitor.replace("[2023-12-20, 2024", "[2025-01-01, 2026"))
@@ -324,12 +327,25 @@ def test_init_proposes_the_overflow_and_its_level_as_a_monitor(sewer):
         ("2023-01-31 10:00,2023-01-31 09:00", "line 3.*stops before it starts"),
         ("2023-01-30 10:30,2023-01-31 09:00", "line 3.*within another"),
         ("2023-01-31 10:00,", "line 3.*one start and one stop"),
+        ("2023-01-31,2023-01-31 09:00", "line 3.*each with date and time"),
     ],
 )
 def test_a_monitors_file_that_cannot_be_right_is_refused(tmp_path, rows, complaint):
     path = tmp_path / "edm.csv"
     path.write_text(f"start,stop\n2023-01-30 10:00,2023-01-30 11:00\n{rows}\n", encoding="ascii")
     with pytest.raises(InputError, match=complaint):
+        read_discharges(path, Options())
+
+
+def test_a_monitors_title_is_passed_over_but_not_its_first_row(tmp_path):
+    path = tmp_path / "edm.csv"
+    text = "Exported;2024-01-05 10:00\nday;;from;day;to\n{}30.01.2023;;10:00;31.01.2023;11:00\n"
+    path.write_text(text.format(""), encoding="ascii")
+    assert read_discharges(path, Options()).tolist() == [
+        [datetime(2023, 1, 30, 10), datetime(2023, 1, 31, 11)]
+    ]
+    path.write_text(text.format("02.01.2023;;10:00;;\n"), encoding="ascii")
+    with pytest.raises(InputError, match="line 3.*one start and one stop"):
         read_discharges(path, Options())
 
 

@@ -16,6 +16,7 @@ from uqlib.swmm.options import AS_IS, NO_FLOODING, AsDesigned, Criterion
 _LEAST = {"m³": 0.1, "ft³": 3.5, "m": 0.05, "ft": 0.16}
 _LEAST_SHARE = 0.02  # of a volume
 _OFTEN = 0.05  # the share of the draws from which a place counts as made worse
+_NO_SPILL = Criterion("no spill anywhere", "max_spill_volume", 0.0)
 _WORSE_COLUMNS = [
     *("event", "option", "kind", "place", "quantity", "p_worse"),
     *("change_q05", "change_q50", "change_q95", "unit"),
@@ -85,6 +86,7 @@ def by_option(cases: Cases, criteria: Sequence[Criterion]) -> pd.DataFrame:
         row |= with_quantiles("flooded_nodes", floods.sum(axis=1))
         row |= with_quantiles("flood_volume", measured(one, NO_FLOODING))
         row |= with_change("flood_volume", before, after)
+        row |= with_change("spill_volume", *_both(as_is, one, _NO_SPILL))
         row |= {"p_less_flooding": effect.p_lower, "p_more_flooding": effect.p_higher}
         row |= {"volume_unit": unit, "nodes_made_worse": harmed.get((one.event, one.option), 0)}
         rows.append(row)

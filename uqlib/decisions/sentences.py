@@ -132,6 +132,9 @@ def on_option(row: Row, worse: pd.DataFrame) -> str:
     else:
         change = _amount(row, "flood_volume_change", row.volume_unit, sign="+")
         text += f" It changes the flood volume by {change}."
+    if row.spill_volume_change_q05 or row.spill_volume_change_q95:
+        change = _amount(row, "spill_volume_change", row.volume_unit, sign="+")
+        text += f" It changes the spilled volume by {change}."
     if row.p_flood > 0:
         text += f" The network still floods with a probability of {percent(row.p_flood)}."
     harms = [

@@ -108,10 +108,11 @@ def _amounts(one: Case, suffix: str) -> Columns:
 
 
 def _with_range(name: str, values: pd.DataFrame | pd.Series) -> Columns:
-    """The range of a count ends at whole numbers, so that it still holds 90% of the draws."""
+    """A count's are whole numbers. The ends move outwards, to still hold 90% of the draws."""
     columns = with_quantiles(name, values)
     if name == "spills":
         columns["spills_q05"] = np.floor(columns["spills_q05"])
+        columns["spills_q50"] = np.ceil(columns["spills_q50"])
         columns["spills_q95"] = np.ceil(columns["spills_q95"])
     return columns
 

@@ -24,23 +24,25 @@ def read_discharges(path: Path, options: Options) -> np.ndarray:
     sheet = open_sheet(LoggerFile(path, options))
     source = sheet.source
     found, numbers = [], []
+    broken = 0  # the first line with other dates than those two
     for line, cells in sheet.rows():
         if sheet.separator:  # which is hard to tell in a table without numbers
             cells = re.split("[,;\t|]", sheet.separator.join(cells))
-        stamps = split_stamps([*tidy(cells), ""])
-        dated = np.flatnonzero(stamps["order"] != b"")
-        apart = dated[np.isnan(stamps["seconds"][dated])]  # whose time has a column of its own
-        stamps["seconds"][apart] = stamps["seconds"][apart + 1]
-        if len(dated) == 2 and not np.isnan(stamps["seconds"][dated]).any():
-            found.append(stamps[dated])
+        stamps = _dated(cells)
+        if len(stamps) == 2 and not np.isnan(stamps["seconds"]).any():
+            found.append(stamps)
             numbers += [line, line]
-        elif found and len(dated):
-            raise source.error("a row needs one start and one stop, each with its date.", line)
+        elif len(stamps):
+            broken = broken or line
+        elif not found:  # a header, so any dates above it were a title's
+            broken = 0
     if not found:
         raise source.error(
-            "no row has a start and a stop, such as 2023-01-31 14:05. If it holds levels, give the"
-            " overflow a 'crest'."
+            "no row has a start and a stop, each written as a date and a time, such as 2023-01-31"
+            " 14:05. If it holds levels, give the overflow a 'crest'."
         )
+    if broken:
+        raise source.error("a row needs one start and one stop, each with date and time.", broken)
     stamps, lines = np.concatenate(found), np.array(numbers)
     days = timeline.days_of(source, stamps, lines)
     times = timeline.as_dates(days * timeline.DAY + stamps["seconds"])
@@ -54,6 +56,15 @@ def read_discharges(path: Path, options: Options) -> np.ndarray:
             lines[2 * order[(goes_back.argmax() + 1) // 2]],
         )
     return spells[order]
+
+
+def _dated(cells: list[str]) -> np.ndarray:
+    """The stamps of a row that have a date. A time may have a column of its own, after its date."""
+    stamps = split_stamps([*filter(None, tidy(cells)), ""])
+    has_date = stamps["order"] != b""
+    apart = np.flatnonzero(has_date[:-1] & ~has_date[1:] & np.isnan(stamps["seconds"][:-1]))
+    stamps["seconds"][apart] = stamps["seconds"][apart + 1]
+    return stamps[has_date]
 
 
 def spells_above(levels: pd.Series, crest: float) -> np.ndarray:
