@@ -6,13 +6,16 @@ seasons, a tank that widens, and rain that differs from the gauge's in each stor
 
 import json
 import shutil
+from functools import partial
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 from commands import watched
-from common import DATA, WORK, Row, uqlib_command
+from common import DATA, WORK, Row, timed, uqlib_command
 from scipy import stats
+from swmm.toolkit import solver
 
 import uqlib
 from uqlib.commands.cli import main
@@ -28,12 +31,12 @@ from uqlib.study.settings import SETTINGS, resolve
 from uqlib.study.stage import Stage
 from uqlib.swmm.model import Model
 from uqlib.swmm.options import AS_IS
-from uqlib.swmm.overflows import Overflow
+from uqlib.swmm.overflows import WATCHED, Overflow
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
 
-CATCHMENTS = 16
-DRAWS = 32
-FEW_DRAWS = 4  # of ten years
+CATCHMENTS = 24
+TRUTHS = 6  # of each: under the same gauge, other rain may have fallen
+DRAWS = 64
 QUANTITIES = ("spills", "hours", "volume")
 HEAD = """[OPTIONS]
 FLOW_UNITS LPS
@@ -125,18 +128,15 @@ def true_land(rng):
 
 
 def write_catchment(folder, seed, last):
-    """The model, and four months at a meter or a level. Returns the truth's statistics."""
+    """The model, and four months at a meter or a level. Returns a function that gives a truth."""
     rng = np.random.default_rng(seed)
     folder.mkdir(parents=True)
     depths, storm = storms(rng, last)
     spread = rng.uniform(0.1, 0.3)
-    shared = rng.normal(0, spread, storm.max() + 1)
-    fallen = [depths * np.exp(shared + rng.normal(0, 0.1, len(shared)))[storm] for _ in range(3)]
     head, area = HEAD.format(last=last), round(rng.uniform(300, 900))
     tank = f"[STORAGE]\nTANK 16 4 0 FUNCTIONAL {0.1 * area} 1 {0.9 * area}\n"
     files = {
         "rain.dat": rain_lines("G", depths),
-        "true.dat": "".join(rain_lines(f"G{k}", one) for k, one in enumerate(fallen)),
         "model.inp": head + MODEL.format(area=area),
         "true.inp": head + tank + true_land(rng),
     }
@@ -144,13 +144,20 @@ def write_catchment(folder, seed, last):
         (folder / name).write_text(text, encoding="ascii")
     is_level = seed % 2
     gauge = Gauge("y", node="TANK", quantity="depth") if is_level else Gauge("y", link="M1")
-    truth = SwmmSimulator(Model.read(folder / "true.inp"), [], [gauge])
-    read = truth.changed(end=pd.Timestamp("2001-01-01").to_pydatetime())({})["y"]
+
+    def truth():
+        shared = rng.normal(0, spread, storm.max() + 1)
+        factors = np.exp(shared + rng.normal(0, 0.1, (3, len(shared))))
+        fallen = (rain_lines(f"G{k}", depths * one[storm]) for k, one in enumerate(factors))
+        (folder / "true.dat").write_text("".join(fallen), encoding="ascii")
+        return SwmmSimulator(Model.read(folder / "true.inp"), [], [gauge])
+
+    read = truth().changed(end=pd.Timestamp("2001-01-01").to_pydatetime())({})["y"]
     read *= rng.lognormal(0, 0.02 if is_level else 0.05, len(read))
     read.rename("TANK (m)" if is_level else "M1 (l/s)").round(3).to_csv(folder / "measured.csv")
     kind = ("--depth", "--node", "TANK") if is_level else ("--flow", "--link", "M1")
     init(folder, kind[0], folder / "measured.csv", *kind[1:], "--readings", "snapshots")
-    return truth.for_prediction(None, [Overflow("CREEK", "SPILL")]).run({}).statistics
+    return lambda: truth().for_prediction(None, [Overflow("CREEK", "SPILL")]).run({}).statistics
 
 
 def init(folder, *arguments):
@@ -175,10 +182,11 @@ def calibrated(path, **settings):
     series, _ = design.run_design(study, chosen, run.events, warn)
     calibration = calibrating.start(study, series, {}, chosen, warn)
     spread, delay = stats.lognorm(0.6, scale=0.15), stats.laplace(0, 0.15)
-    ((gauge, p),) = calibration.storm_priors().items()
-    options = {"power": chosen.power, "offset": p.offset, "floor": p.floor, "block": p.block}
-    errors = uqlib.StormErrors(p.sigma, spread, memory=0.95, delay=delay, **options)
-    calibration = calibration.under({gauge: errors})
+    errors = {}
+    for gauge, p in calibration.storm_priors().items():
+        options = {"power": chosen.power, "offset": p.offset, "floor": p.floor, "block": p.block}
+        errors[gauge] = uqlib.StormErrors(p.sigma, spread, memory=0.95, delay=delay, **options)
+    calibration = calibration.under(errors)
     lost = calibrating.lost_water(study, calibration, run.events)
     survey = Survey(calibration, calibrating.runner(run.series), lost)
     survey.refine(chosen.refine_runs, warn)
@@ -186,10 +194,10 @@ def calibrated(path, **settings):
     return run, LeftOutStorms(survey).fit(draws, pd.DataFrame())
 
 
-def predicted(run, fit, draws):
+def predicted(run, fit):
     """The cases of notebook 08, without and with the monitor's correction."""
     study = run.study
-    points = calibrating.event_points(study, fit, "years", draws)
+    points = calibrating.event_points(study, fit, "years", DRAWS)
 
     def cases(event, networks):
         return run_cases(event, networks, study.arguments(event, points), run.requests)
@@ -200,23 +208,45 @@ def predicted(run, fit, draws):
     return {"years": plain}, {"years": {name: corrected(one) for name, one in plain.items()}}
 
 
-def coverage():
-    held, widths = [], []
-    for seed in range(CATCHMENTS):
-        folder = WORK / "spills" / f"catchment {seed}"
-        truth = write_catchment(folder, seed, 2003)
-        years = PREDICTION.format(first=2001, last=2003)
-        yearly = by_year(predicted(*calibrated(with_more(folder, years), quick=True), DRAWS)[1])
-        for row in yearly.to_dict("records"):
-            true = {n: truth["overflow", f"{n} in {row['year']}"].values[0] for n in QUANTITIES}
-            held.append({n: row[f"{n}_q05"] <= true[n] <= row[f"{n}_q95"] for n in QUANTITIES})
-            widths.append({n: row[f"{n}_q95"] / row[f"{n}_q05"] for n in QUANTITIES})
-    shares, ratios = pd.DataFrame(held).mean(), pd.DataFrame(widths).median()
+def years_of(seed):
+    """For each true year of a catchment and each quantity: the truth, and the 90% interval."""
+    folder = WORK / "spills" / f"catchment {seed}"
+    truth = write_catchment(folder, seed, 2003)
+    truths = [truth() for _ in range(TRUTHS)]
+    study = with_more(folder, PREDICTION.format(first=2001, last=2003))
+    both = predicted(*calibrated(study, quick=True))
+    for is_corrected, cases in enumerate(both):
+        for row, true, name in product(by_year(cases).to_dict("records"), truths, QUANTITIES):
+            yield {
+                "seed": seed,
+                "is_corrected": bool(is_corrected),
+                "quantity": name,
+                "true": true["overflow", f"{name} in {row['year']}"].values[0],
+                **{level: row[f"{name}_{level}"] for level in ("q05", "q50", "q95")},
+            }
+
+
+def coverage(years):
+    years = years.eval("holds = q05 <= true <= q95").eval("width = q95 / q05")
+    years["error"] = abs(years["q50"] / years["true"] - 1)
+
+    def summed_up(rows):
+        shares = rows.groupby("seed")["holds"].mean()
+        return (
+            f"{shares.mean():.0%} ± {100 * shares.sem():.0f} within; ends a factor of"
+            f" {rows['width'].median():.1f} apart; median off by {rows['error'].median():.0%}"
+        )
+
+    final = years.query("is_corrected")
     for name in QUANTITIES:
+        work = f"Yearly {name} in {CATCHMENTS} synthetic catchments"
+        yield Row(work, summed_up(final[final["quantity"] == name]))
+    for name in WATCHED:
+        rows = years.query("seed % 2 == 1 and quantity == @name")
         yield Row(
-            f"Yearly {name} in {CATCHMENTS} synthetic catchments, two years each, {DRAWS} draws",
-            f"{shares[name]:.0%} within the 90% interval, whose ends differ by a factor of"
-            f" {ratios[name]:.2f}",
+            f"Yearly {name} in the {CATCHMENTS // 2} of them with a level",
+            summed_up(rows.query("is_corrected")),
+            f"uncorrected: {summed_up(rows.query('not is_corrected'))}",
         )
 
 
@@ -232,44 +262,48 @@ def lion():
     text = f"{head}[[overflows]]{overflows.replace('2022.csv', 'depth.csv', 1)}"
     (folder / "init.toml").write_text(text, encoding="utf-8")
     study = with_more(folder, PREDICTION.format(first=2023, last=2024))
-    (row,) = beside_measured(predicted(*calibrated(study), 64)[1]).to_dict("records")
-    for name in ("spills", "hours"):
-        low, middle, high = (row[f"{name}_{level}"] for level in ("q05", "q50", "q95"))
+    plain, corrected = (beside_measured(one).iloc[0] for one in predicted(*calibrated(study)))
+    for name in WATCHED:
+        interval = f"{{{name}_q50:.0f}} ({{{name}_q05:.0f}} to {{{name}_q95:.0f}})".format_map
         yield Row(
             f"The Lion overflow in Brussels, fitted on 2022: {name} in 2023",
-            f"{middle:.0f} ({low:.0f} to {high:.0f})",
-            f"measured: {row[f'measured_{name}']:.0f}",
+            interval(corrected),
+            f"measured: {plain[f'measured_{name}']:.0f}; uncorrected: {interval(plain)}",
         )
+
+
+def run_engine(model):
+    """The least that the engine can do: it saves no series, and is not looked at on the way."""
+    solver.swmm_open(*(str(model.with_suffix(ending)) for ending in (".inp", ".rpt", ".out")))
+    solver.swmm_start(0)
+    while solver.swmm_stride(2**31 - 1):
+        pass
+    solver.swmm_end()
+    solver.swmm_close()
 
 
 def cost():
     folder = WORK / "spills" / "ten years"
     write_catchment(folder, 0, 2011)
     command = uqlib_command("run", with_more(folder, ""), "--quick", "--out", folder / "out")[1:]
-    command += ["-p", "draws", FEW_DRAWS, "-p", "workers", 1]
+    command += ["-p", "draws", DRAWS, "-p", "workers", 1]
     watched(*command)
-    costs = []
     for period, years in (("One year", 1), ("Ten years", 10)):
         with_more(folder, PREDICTION.format(first=2001, last=2001 + years) + SEARCH)
         ours = watched(*command)
         summary = json.loads((folder / "out" / "summary.json").read_text("utf-8"))
         runs = summary["engine_runs"]["new"]
-        files = [folder / "out" / "calibrated" / "years.inp", folder / "a.rpt", folder / "a.out"]
-        script = "import sys; from swmm.toolkit import solver; solver.swmm_run(*sys.argv[1:])"
-        engine = runs * min(watched("-c", script, *files).cpu for _ in range(2))
-        costs.append((ours.cpu, engine))
+        alone = partial(run_engine, folder / "out" / "calibrated" / "years.inp")
+        engine = runs * np.median([timed(alone)[1] for _ in range(9)])
         yield Row(
-            f"{period} of a tank, {FEW_DRAWS} draws and a search for its size: {runs} runs",
+            f"{period} of a tank, {DRAWS} draws and a search for its size: {runs} runs",
             f"{ours.cpu:.0f} CPU s, {ours.gigabytes:.2f} GB",
             f"the engine alone: {engine:.0f} CPU s",
             engine / ours.cpu,
         )
-    ours, engine = np.diff(costs, axis=0)[0]
-    yield Row(
-        "What the nine further years add", f"{ours:.0f} CPU s", f"{engine:.0f} CPU s", engine / ours
-    )
 
 
 def measure() -> list[Row]:
     shutil.rmtree(WORK / "spills", ignore_errors=True)
-    return [*coverage(), *lion(), *cost()]
+    years = pd.DataFrame(row for seed in range(CATCHMENTS) for row in years_of(seed))
+    return [*coverage(years), *lion(), *cost()]
