@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import linalg, optimize, signal, stats
 
 import uqlib
 from uqlib.calibration import diagnostics, scores
@@ -15,7 +15,7 @@ from uqlib.inference.descent import Axes
 from uqlib.inference.error_priors import response_time, with_scatter
 from uqlib.inference.fit import AS_GIVEN
 from uqlib.inference.left_out import LeftOutStorms
-from uqlib.inference.misfit import storms_of
+from uqlib.inference.misfit import Record, storms_of
 from uqlib.inference.survey import Survey
 
 TRUTH = {"gain": 0.8, "lag": 3.0}
@@ -82,6 +82,20 @@ def test_the_descent_ends_where_a_general_optimizer_does_in_few_runs(catchment):
     best = optimize.minimize(cost, np.zeros(2), method="Nelder-Mead", options={"xatol": 0.01})
     assert cost(survey.descent.scores) < best.fun + 0.1
     assert end(survey) == pytest.approx(TRUTH, rel=0.04)
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.5])
+def test_lasting_errors_count_as_their_correlation_matrix_says(catchment, memory):
+    calibration = calibration_of(catchment, RAINS * 4)
+    errors = {"flow": uqlib.StormErrors(1.0, offset=1.0)}
+    record = Record(list(calibration.series.values()), errors)
+    shocks = np.random.default_rng(0).normal(size=(20, 48))
+    lasting = signal.lfilter([1], [1, -memory], shocks)
+    assert record.memory(lasting.ravel()) == pytest.approx([memory], abs=0.06)
+
+    covariance = linalg.toeplitz(memory ** np.arange(48)) / (1 - memory**2)
+    expected = np.sum(lasting.T * np.linalg.solve(covariance, lasting.T))
+    assert np.sum(record.news(lasting.ravel(), np.array([memory])) ** 2) == pytest.approx(expected)
 
 
 def test_one_storm_without_an_error_in_its_rain_gives_the_truth(catchment):

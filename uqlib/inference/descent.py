@@ -17,7 +17,7 @@ _NUDGE = 0.2  # of a prior's spread, for the slopes. A smaller one would see the
 _REACH = 1.5  # the longest step, likewise
 _LENGTHS = (1.0, 0.5, 0.25)  # of a step, that are tried
 _MOST_STEPS = 8
-_SETTLED = 0.5  # a fall of the cost that is not worth another step
+_SETTLED = 3.0  # a fall of the cost that is not worth another step
 
 
 class Axes:

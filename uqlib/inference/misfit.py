@@ -1,7 +1,8 @@
 """How far runs lie from a whole record, in a sum of squares that predicts later storms well.
 
 Runs and measurements are compared as means over blocks of time. Floods count more than showers,
-and the weather between storms counts too. docs/uncertainty.md gives the reasons.
+an error that lasts counts for less, and the weather between storms counts too.
+docs/uncertainty.md gives the reasons.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,8 +16,9 @@ from uqlib.calibration.error_models import BoxCox, StormErrors
 from uqlib.inference.calibration import Runs
 from uqlib.inference.series import Series
 
-_POWER = 0.6  # of the Box-Cox transform
-_WORTH = 4  # independent measurements that a storm, or the weather after it, is worth at a gauge
+_POWER = 0.5  # of the Box-Cox transform
+_MOST_MEMORY = 0.7  # the share of a block's error that is expected again in the next one
+_WORTH = 8  # independent measurements that a storm, or the weather after it, is worth at a gauge
 _MOST_WORTH = 100  # of a whole record: what the model lacks does not average out
 _FORGIVEN = 0.4  # of the error in a storm's size, which the rain gage may have caused
 _ODD = 4  # times the usual relative squared error, from which a storm counts for less
@@ -82,6 +84,25 @@ class Record:
             sums[..., self.cell[first]] += values[..., first:stop].sum(axis=-1)
         return sums.reshape(*values.shape[:-1], *self.shape)
 
+    def memory(self, errors: np.ndarray) -> np.ndarray:
+        """How far errors, (blocks,), repeat in the next block: a correlation for each gauge."""
+        repeated, squares = self.sums(errors * [self._before(errors), errors]).sum(axis=1)
+        return np.clip(repeated / np.where(squares > 0, squares, 1.0), 0, _MOST_MEMORY)
+
+    def news(self, errors: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        """Errors, (..., blocks), less what the block before has led one to expect."""
+        shares = memory[self.gauge]
+        news = errors - shares * self._before(errors)
+        firsts = self._ends[:-1]
+        news[..., firsts] *= np.sqrt(1 - shares[firsts] ** 2)
+        return news
+
+    def _before(self, values: np.ndarray) -> np.ndarray:
+        """The value of the block before; 0 where a series begins."""
+        before = np.roll(values, 1, axis=-1)
+        before[..., self._ends[:-1]] = 0
+        return before
+
     def rises(self, values: np.ndarray) -> np.ndarray:
         """One run, or the measurements, less each gauge's low level."""
         lows = [np.quantile(values[self.gauge == k], _BASE) for k in range(self.shape[1])]
@@ -95,6 +116,8 @@ class Misfit:
     Attributes
     ----------
     weights : (blocks,)
+    memory : (gauges,)
+        The correlation of the errors in neighbouring blocks.
     shapes : (blocks,)
         Of each storm at each gauge, at unit length: the errors that a wrong size would give.
     worth : (gauges,)
@@ -107,6 +130,7 @@ class Misfit:
 
     record: Record
     weights: np.ndarray
+    memory: np.ndarray
     shapes: np.ndarray
     worth: np.ndarray
     least: np.ndarray
@@ -120,19 +144,21 @@ class Misfit:
         squares = record.sums(record.steps * (record.observed - run) ** 2)
         trust = _trust(squares, np.minimum(simulated, measured), measured > 0)
         weights = np.sqrt(record.steps * trust.ravel()[record.cell])
-        lengths = np.sqrt(simulated).ravel()[record.cell]
-        shapes = np.sqrt(record.steps) * record.rises(run) / np.where(lengths > 0, lengths, 1.0)
+        memory = record.memory(weights * (record.observed - run))
+        shapes = record.news(np.sqrt(record.steps) * record.rises(run), memory)
+        lengths = np.sqrt(record.sums(shapes**2)).ravel()[record.cell]
+        shapes = shapes / np.where(lengths > 0, lengths, 1.0)
 
         worth = np.minimum(_WORTH * record.windows, _MOST_WORTH)
         size = np.maximum(measured.sum(axis=0), squares.sum(axis=0))
         least = _LEAST_ERROR**2 * np.where(size > 0, size, record.sums(record.steps).sum(axis=0))
-        variances = cls(record, weights, shapes, worth, least, trust).squares(run) / worth
+        variances = cls(record, weights, memory, shapes, worth, least, trust).squares(run) / worth
         weights = weights / np.sqrt(variances[record.gauge])
-        return cls(record, weights, shapes, worth, least / variances, trust)
+        return cls(record, weights, memory, shapes, worth, least / variances, trust)
 
     def errors(self, runs: np.ndarray) -> np.ndarray:
         """The standardized errors of runs, (..., blocks)."""
-        errors = (runs - self.record.observed) * self.weights
+        errors = self.record.news((runs - self.record.observed) * self.weights, self.memory)
         of_size = self.record.sums(errors * self.shapes).reshape(*errors.shape[:-1], -1)
         return errors - _FORGIVEN * self.shapes * of_size[..., self.record.cell]
 
