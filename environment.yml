@@ -14,7 +14,6 @@ dependencies:
   - nbval
   - arviz
   - beautifulsoup4
-  - chardet>=7.4
   - cloudpickle
   - distributed
   - filelock

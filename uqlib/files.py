@@ -17,25 +17,25 @@ from uqlib.process import SCRATCH_PREFIX
 T = TypeVar("T")
 
 
-def decode_text(content: bytes, code_page: str = "cp1252") -> str:
-    """A user's file as text: by its byte-order mark, else as UTF-8, else in a Windows code page.
+def decode_text(content: bytes) -> str:
+    """A user's file as text: by its byte-order mark, else as UTF-8, else as Windows Western.
 
-    A wrong one garbles names, but no times or numbers. We let no library guess it for tables: on
-    files that are mostly digits, chardet and charset-normalizer garble even ``m³/s``.
+    That garbles the names of another code page, but no times or numbers. Libraries that guess the
+    code page garble even ``m³/s`` in a file that is mostly digits.
     """
-    return _decoded(content, code_page).unicode_markup or ""
+    return _decoded(content).unicode_markup or ""
 
 
 def encoding_of(content: bytes) -> str:
     """The encoding that `decode_text` takes."""
-    return _decoded(content, "cp1252").original_encoding or "utf-8"
+    return _decoded(content).original_encoding or "utf-8"
 
 
-def _decoded(content: bytes, code_page: str) -> Any:
+def _decoded(content: bytes) -> Any:
     from bs4 import UnicodeDammit
 
     markup: Any = content or ""  # of no bytes, the library would complain on the terminal
-    return UnicodeDammit(markup, user_encodings=["utf-8", code_page, "cp1252", "latin-1"])
+    return UnicodeDammit(markup, user_encodings=["utf-8", "cp1252", "latin-1"])
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """``init`` repairs what is only the model's fault, and never a pipe that is too small."""
 
+import re
 import tomllib
 
 import numpy as np
@@ -122,6 +123,20 @@ def test_an_unstable_model_gets_a_shorter_step(init):
     repairs, _ = init(unstable, real)
     assert list(repairs) == ["routing_step"]
     assert abs(as_studied().run({}).continuity["routing"]) < 2
+
+
+def test_a_runoff_that_gains_water_gets_a_shorter_wet_step(init, plain_run, tmp_path):
+    real = sewer(1).replace("0:30 15 0:45 40 1:00 10", "0:30 20")
+    coarse = real.replace("WET_STEP 0:01:00", "WET_STEP 0:15:00")
+    assert abs(as_drawn(coarse).run({}).continuity["runoff"]) > 5
+    repairs, said = init(coarse, real)
+    assert repairs == {"wet_step": 180} and "runoff's step is too long" in said
+    assert abs(as_studied().run({}).continuity["runoff"]) < 2
+
+    export_model(as_studied().changed(gauges=[Gauge("q", link="C5")]), {}, tmp_path / "out.inp")
+    plain_run(tmp_path / "out.inp", "C5")
+    report = (tmp_path / "plain.rpt").read_text("latin-1")
+    assert re.search(r"Wet Time Step \.+ 00:03:00", report)
 
 
 @pytest.mark.parametrize("routing", ["KINWAVE", "DYNWAVE"])

@@ -141,9 +141,6 @@ def test_text_from_a_command_line_takes_the_kind_of_its_setting():
 @pytest.mark.parametrize(
     ("name", "code_page"),
     [
-        ("六月暴雨", "gbk"),
-        ("Июньский ливень", "cp1251"),
-        ("六月の豪雨", "cp932"),
         ("Bogotá", "cp1252"),
         ("Größe des Überlaufs", "cp1252"),
         ("Июньский ливень", "utf-16"),
@@ -162,6 +159,17 @@ def test_a_garbled_place_or_unit_is_refused(project, changes, message):
     text = project.study(changes).read_text(encoding="utf-8")
     with pytest.raises(InputError, match=message):
         load_study(project.write("other.toml", text, "cp852"))
+
+
+@pytest.mark.parametrize(
+    ("name", "code_page"), [("六月暴雨", "gbk"), ("Ливень", "cp1251"), ("六月の豪雨", "cp932")]
+)
+def test_a_name_that_another_code_page_garbles_is_refused_with_the_cure(project, name, code_page):
+    project.write("net.inp", project.model_text.replace("C2", name))
+    text = project.study({'"C2"': f'"{name}"'}).read_text(encoding="utf-8")
+    assert load_study(project.write("other.toml", text, "utf-8")).gauges
+    with pytest.raises(InputError, match="save the study file as UTF-8"):
+        load_study(project.write("other.toml", text, code_page))
 
 
 def test_events_that_would_share_their_files_are_refused(project):

@@ -47,6 +47,8 @@ def read_discharges(path: Path, options: Options) -> np.ndarray:
     days = timeline.days_of(source, stamps, lines)
     times = timeline.as_dates(days * timeline.DAY + stamps["seconds"])
     spells = times.to_numpy().reshape(-1, 2)
+    if (spells[:, 0] >= spells[:, 1]).all() and len(spells) > 1:  # the stops' column comes first
+        spells = spells[:, ::-1]
     order = np.argsort(spells[:, 0], kind="stable")
     goes_back = np.diff(spells[order].ravel()) < np.timedelta64(0)
     if goes_back.any():

@@ -10,8 +10,6 @@ from datetime import date, datetime, time
 from pathlib import Path
 from typing import Any
 
-import chardet
-
 from uqlib.errors import InputError, suggest
 from uqlib.files import decode_text
 
@@ -23,7 +21,7 @@ _KINDS = {
     list: "a list in [ ]",
     dict: "a table",
 }
-_CODE_PAGES = ("cp1252", "cp1251", "gb18030", "cp932")
+_GARBLED = re.compile("[\x80-\xff]{3}")  # as other code pages come out in the Western one
 _BACKSLASH = "Write paths with / or in single quotes, since \\ escapes between double quotes."
 
 
@@ -40,14 +38,7 @@ class Entries:
     def read(cls, path: Path) -> "Entries":
         if path.stat().st_size > 10_000_000:
             raise InputError(f"{path} is over 10 MB, too large for a study file.")
-        content = path.read_bytes()
-        # The keys would outvote the names, and a lone accent tells nothing. A name that a wrong
-        # code page garbles matches no file, object or unit, and is refused there.
-        foreign = [line for line in content.splitlines() if re.search(rb"[^\0-~].?[^\0-~]", line)]
-        found = chardet.detect(
-            b"\n".join(foreign), include_encodings=_CODE_PAGES, empty_input_encoding="cp1252"
-        )
-        text = decode_text(content, found["encoding"] or "cp1252")
+        text = decode_text(path.read_bytes())
         text = re.sub(r"(?<=[=,{\[])\xa0|\xa0(?=[=}\]])", " ", text)  # as pasted from a web page
         try:
             data = tomllib.loads("\n".join(text.rstrip("\x1a").splitlines()))
@@ -57,6 +48,8 @@ class Entries:
         return cls(data, str(path), path.resolve().parent, [path.resolve()])
 
     def error(self, message: str) -> InputError:
+        if _GARBLED.search(message):
+            message += " If a name looks garbled here, save the study file as UTF-8."
         return InputError(f"{self.where}: {message}")
 
     @contextmanager
