@@ -210,7 +210,7 @@ def test_campaigns_start_cold_and_are_exported_as_they_were_run(project, continu
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "day", "first"),
-    [("plain", 1, "08-01"), ("plain", 3, "08-01"), ("groundwater", 3, "06-01")],
+    [("plain", 1, "08-01"), ("plain", 3, "07-31"), ("groundwater", 3, "06-01")],
 )
 def test_a_written_event_looks_back_to_its_own_campaign(project, continuous, case, day, first):
     continuous()

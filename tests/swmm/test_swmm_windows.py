@@ -146,7 +146,7 @@ def test_a_rule_whose_time_has_passed_still_acts(fault):
 )
 def test_a_window_is_refused_if_it_cannot_know_what_a_rule_did(fault, changes, words):
     model, start = fault("early_rule", changes), datetime(2020, 6, 1, 0, 30)
-    assert not (words and starts_right(model, start, model.end, "use"))  # so a study starts earlier
+    assert not (words and starts_right(model, model.start, start, model.end, "use"))
     with pytest.raises(InputError, match=words) if words else nullcontext():
         assert not SwmmSimulator(model, [], FLOW, start=start).notices
 

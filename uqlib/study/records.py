@@ -169,7 +169,7 @@ class Period:
     table: RunTable | None = None  # in place of a simulator
     name: str = ""  # of the study file's event that lists its storms
     model: Any = None  # the user's SWMM model, if this is a part of its own run
-    is_cold: bool = False  # whether the study gives it a cold start of its own
+    is_cold: bool = False  # whether it is of a later campaign, which starts afresh
 
 
 @dataclass(frozen=True)

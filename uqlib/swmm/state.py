@@ -1,6 +1,6 @@
 """What a run must simulate, so that an event finds the model as its continuous run has it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -14,10 +14,10 @@ from uqlib.swmm.text import parse_number
 
 Stretch = tuple[datetime, datetime]
 WARM_UP = timedelta(hours=12)  # for the pipes and channels of a network that holds no water
+DRY_SPELL = timedelta(days=14)  # after which soil and surfaces have dried
 _HOUR = timedelta(hours=1)
 _DAY = timedelta(days=1)
 _YEAR = timedelta(days=365)
-_DRYING = timedelta(days=14)  # of soil and surfaces
 _SLOW = 5.0  # of `effort`
 _VARIABLE_STEP = 1.0  # seconds, as short pipes commonly make it
 
@@ -30,34 +30,29 @@ def continuous_start(model: Model, moment: datetime) -> datetime:
     return rdii_start(model, min(max(first - _DAY, moment - _YEAR), moment))
 
 
-def on_record(model: Model, readings: pd.DatetimeIndex, knows_gaps: bool) -> list[Stretch]:
-    """The campaigns: stretches with readings or entries of rain, of which a 0 is one too.
+def campaigns(model: Model, readings: Sequence[pd.Index], knows_gaps: bool) -> list[Stretch]:
+    """The stretches with readings or entries of rain, a 0 too, that may each start cold.
 
-    A model that has its rain from the study's files has lost their zeros, but `knows_gaps`.
+    There are none if they would be only one, or if more than soil and surfaces may remember the
+    weeks between them. A model with the study's rain has lost its zeros, but `knows_gaps`.
     """
+    has_slow_stores = model.rows("GROUNDWATER", "SNOWPACKS", "LID_USAGE", "RDII")
+    if not readings or has_slow_stores or _holds_water(model) or model.uses("HOTSTART"):
+        return []
     seconds = [falls_at(model, gage).seconds for gage in gages_in_use(model)]
     rain = model.start + pd.to_timedelta(np.concatenate([[], *seconds]), unit="s")
-    times = rain.append(readings).sort_values()
-    follows_gap = times.diff() > _DRYING
+    times = rain.append(list(readings)).sort_values()
+    follows_gap = times.diff() > DRY_SPELL
     if knows_gaps:
-        follows_gap &= is_within(model.rain_gaps, times - _DRYING / 2)
+        follows_gap &= is_within(model.rain_gaps, times - DRY_SPELL / 2)
     stretches = times.to_series().groupby(follows_gap.cumsum())
-    return [(one.iloc[0].to_pydatetime(), one.iloc[-1].to_pydatetime()) for _, one in stretches]
+    found = [(one.iloc[0].to_pydatetime(), one.iloc[-1].to_pydatetime()) for _, one in stretches]
+    return found if len(found) > 1 else []
 
 
-def campaign_start(
-    model: Model, readings: pd.DatetimeIndex, knows_gaps: bool, start: datetime
-) -> datetime | None:
-    """Where a run that must reach `start` may begin cold; None if in the first campaign."""
-    if has_slow_stores(model):
-        return None
-    campaigns = on_record(model, readings, knows_gaps)
-    later = [first for first, last in campaigns[1:] if last >= start]
-    if not later or start <= campaigns[0][1]:
-        return None
-    if later[0] >= start or not rain_by_gage(model, _HOUR, later[0], start).any(axis=None):
-        return start
-    return start + (later[0] - start) // model.report_step * model.report_step
+def campaign_start(model: Model, origin: datetime, first: datetime) -> datetime:
+    """A warm-up before a campaign's `first` record, on the report times of a run from `origin`."""
+    return origin + max((first - WARM_UP - origin) // model.report_step, 0) * model.report_step
 
 
 def rdii_start(model: Model, latest: datetime) -> datetime:
@@ -69,15 +64,16 @@ def rdii_start(model: Model, latest: datetime) -> datetime:
     return latest - (latest - model.start) % _DAY if model.rows("RDII") else latest
 
 
-def starts_right(model: Model, start: datetime, scored_from: datetime, hotstart: str) -> bool:
-    """Whether a run from `start` has the state of the continuous run by the time it is scored."""
-    origin = continuous_start(model, start)
+def starts_right(
+    model: Model, origin: datetime, start: datetime, scored_from: datetime, hotstart: str
+) -> bool:
+    """Whether a run from `start` has the state of one from `origin` by the time it is scored."""
     is_hot = hotstart == "use" and model.uses("HOTSTART")
     if is_hot or model.rows("GROUNDWATER", "SNOWPACKS", "LID_USAGE"):
         return False
     if any(row.number(3) for row in model.rows("STORAGE")):  # it begins with water
         return False
-    if has_own_flow(model) and (holds_water(model) or scored_from - start < _HOUR):
+    if has_own_flow(model) and (_holds_water(model) or scored_from - start < _HOUR):
         return False
     try:
         Draft(model, start, scored_from, hotstart)
@@ -92,15 +88,9 @@ def has_own_flow(model: Model) -> bool:
     return bool(model.rows("DWF", "INFLOWS")) or model.uses("INFLOWS") or model.uses("RDII")
 
 
-def holds_water(model: Model) -> bool:
+def _holds_water(model: Model) -> bool:
     """Whether the network itself may remember a storm for days."""
     return bool(model.rows("STORAGE", "CONTROLS"))
-
-
-def has_slow_stores(model: Model) -> bool:
-    """Whether more than its soil and surfaces may remember the weeks before."""
-    has_stores = bool(model.rows("GROUNDWATER", "SNOWPACKS", "LID_USAGE", "RDII"))
-    return has_stores or holds_water(model) or model.uses("HOTSTART")
 
 
 def _memory(model: Model) -> timedelta:
@@ -113,10 +103,10 @@ def _memory(model: Model) -> timedelta:
     has_land = bool(model.rows("SUBCATCHMENTS"))
     hydrographs = [row for row in model.rows("HYDROGRAPHS") if row.number(4)]
     abstracts = any(row.number(6) for row in hydrographs)
-    if holds_water(model) or abstracts or (has_land and not evaporates):
+    if _holds_water(model) or abstracts or (has_land and not evaporates):
         return timedelta.max
     hours = [(row.number(4) or 0) * (1 + (row.number(5) or 0)) for row in hydrographs]
-    return max(_DRYING if has_land else _DAY, 2 * max(hours, default=0) * _HOUR)
+    return max(DRY_SPELL if has_land else _DAY, 2 * max(hours, default=0) * _HOUR)
 
 
 def usual_warm_up(
@@ -127,7 +117,7 @@ def usual_warm_up(
     is_hot = hotstart == "use" and model.uses("HOTSTART")
     saved = sum((b - a for a, b in skipped(start, storms, WARM_UP)), timedelta(0))
     is_worth_it = effort(model, end - start) > _SLOW and saved > (end - start) / 2
-    return WARM_UP if is_worth_it and not is_hot and not holds_water(model) else None
+    return WARM_UP if is_worth_it and not is_hot and not _holds_water(model) else None
 
 
 def skipped(start: datetime, storms: Iterable[Stretch], warm_up: timedelta | None) -> list[Stretch]:

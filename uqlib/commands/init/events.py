@@ -16,7 +16,6 @@ from uqlib.swmm.model import Model
 _ONE_STORM = timedelta(days=2)  # a survey no longer than this is one event
 _NOT_WORTH_CUTTING = timedelta(hours=6)
 _LONG = timedelta(days=31)  # a longer period is hardly one event
-_DRY_SPELL = timedelta(days=14)  # further from any rain, the rain may just not be on record
 _FILLING = timedelta(hours=1)
 _FLAT = "The reading never changes."
 _SLIGHT = "Little rain, and little or no response."
@@ -128,17 +127,16 @@ class _Survey:
 
     def campaigns(self, event: PlannedEvent) -> list[PlannedEvent]:
         """The event, cut wherever nothing is on record for so long that its land would dry."""
-        model = event.model
-        if not event.storms or state.has_slow_stores(model):
+        if not event.storms:
             return [event]
+        model = event.model
         parts = []
-        for first, last in state.on_record(model, self._times, bool(self._plan.rain)):
+        for first, last in state.campaigns(model, self._times, bool(self._plan.rain)):
             storms = {k: s for k, s in event.storms.items() if s.start <= last and first <= s.end}
             if not storms:
                 continue
             edges = [edge.to_pydatetime() for s in storms.values() for edge in (s.start, s.end)]
-            steps = max((first - state.WARM_UP - event.start) // model.report_step, 0)
-            start = event.start + steps * model.report_step
+            start = state.campaign_start(model, event.start, first)
             edges += [] if event.warm_up else [first, last]
             since, end = max(min(edges), event.score_from, start), min(max(edges), event.end)
             parts.append(
@@ -147,9 +145,10 @@ class _Survey:
         return parts if len(parts) > 1 else [event]
 
     def _take_whole_record(self, event: PlannedEvent) -> None:
+        """But beyond a dry spell from any rain, the rain may just not be on record."""
         wet = self._rain.index[self._rain > 0]
-        first = min(max(self._begin, wet[0] - _DRY_SPELL), event.score_from)
-        last = max(min(self._finish, wet[-1] + _DRY_SPELL), event.end)
+        first = min(max(self._begin, wet[0] - state.DRY_SPELL), event.score_from)
+        last = max(min(self._finish, wet[-1] + state.DRY_SPELL), event.end)
         event.score_from, event.end = (pd.Timestamp(one).to_pydatetime() for one in (first, last))
         event.start = state.continuous_start(event.model, event.score_from)
 

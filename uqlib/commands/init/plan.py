@@ -289,9 +289,8 @@ def _event(plan: Plan, event: PlannedEvent, out: Path) -> Iterator[str]:
     yield _line("use", "calibration")
     if len(plan.models) > 1:
         yield _model(event.model, out)
-    if event.is_cold:
-        yield _line("cold_start", event.start) + "  # long gaps in all records part the events"
-    yield _line("start", event.start)
+    remark = "  # it starts cold, after a long gap in all records" if event.is_cold else ""
+    yield _line("start", event.start) + remark
     yield _line("score_from", event.score_from)
     yield _line("end", event.end)
     if event.warm_up:

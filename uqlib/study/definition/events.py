@@ -45,7 +45,6 @@ _KEYS = (
     *("name", "use", "like", "storm_effects", "score_from", "score_to", "end"),
     *("measured", "leave_out"),
 )
-_DATES = ("start", "end", "cold_start")
 _YEAR = timedelta(days=365.25)
 _LONGEST = 100 * _YEAR
 
@@ -88,12 +87,15 @@ class SwmmEvents:
         self._timeout = timeout
         self._hotstart = top.choice("hotstart", ("use", "ignore"))
         self._models: dict[tuple[Path, bool], tuple[Model, Model]] = {}  # as given, and as run
+        self._measured: list[Entries] = []  # the events that are no predictions
         self._measured_models: set[Path] = set()
+        self._times: dict[str, pd.Index] = {}  # of all readings, by their fingerprint
+        self._campaigns: dict[Model, list[state.Stretch]] = {}
 
     def events(self, listed: Mapping[str, Entries]) -> dict[str, Event]:
         """In the file's order. One that lists its storms gives way to its windows."""
-        measured = [one for one in listed.values() if one.data.get("use") != "prediction"]
-        self._measured_models = set(map(self._path, measured))
+        self._measured = [one for one in listed.values() if one.data.get("use") != "prediction"]
+        self._measured_models = set(map(self._path, self._measured))
         wanted = [self._wanted(name, entries) for name, entries in listed.items()]
         groups: dict[tuple[Any, ...], list[_Wanted]] = {}
         for one in wanted:
@@ -107,35 +109,29 @@ class SwmmEvents:
         return {event.name: event for event in events}
 
     def _wanted(self, name: str, entries: Entries) -> _Wanted:
-        entries.only((*_KEYS, *STORM_KEYS, *_DATES, "model", "storms", "warm_up", "fill_rain"))
-        start, end, cold_start = (_date(entries, key) for key in _DATES)
+        entries.only((*_KEYS, *STORM_KEYS, "start", "model", "storms", "warm_up", "fill_rain"))
+        start, end = _date(entries, "start"), _date(entries, "end")
         given = self._model(entries, start, end)
         model, start, end = with_own_rain(name, entries, given, start, end)
         is_own_run = model is given and given.end - given.start >= 2 * given.report_step
-        start, end = start or cold_start or model.start, end or model.end
-        units = {
-            key: model.length_unit if gauge.data.get("quantity") == "depth" else model.flow_unit
-            for key, gauge in self._top.named("gauges").items()
-        }
-        event = _without_period(name, entries, self._measurements, units)
-        with entries.blamed(), collected():  # the readers' notices come again later
-            readings = {gauge: one.on_models_clock() for gauge, one in event.measured.items()}
-        dated = {
-            gauge: values.dropna()
-            for gauge, values in readings.items()
-            if isinstance(values.index, pd.DatetimeIndex) and values.count()
-        }
+        start, end = start or model.start, end or model.end
+        event = _without_period(name, entries, self._measurements, self._units(model))
+        dated = _dated_readings(entries, event.measured)
         _refuse_stray_dates(entries, model, start, end, list(dated.values()))
 
         in_period = {gauge: values[start:end] for gauge, values in dated.items()}
         window = event.window
         first = window.first if isinstance(window.first, datetime) else start
         routed = [(a, b) for a, b, _ in storms_of(entries).values()] or [(first, end)]
-        if dated and is_own_run and not cold_start and start > model.start:
-            times = pd.concat(dated.values()).index
-            cold_start = state.campaign_start(model, times, "rain" in self._top.data, start)
+        cold_start = self._cold_start(given, start)
         origin = cold_start or state.continuous_start(model, start)
-        is_continued = origin < start and self._must_continue(entries, model, start, first)
+        has_past = "like" in entries.data or "rain" not in entries.data
+        is_continued = (
+            origin < start
+            and has_past
+            and not self._top.get("cold_starts", bool)
+            and not state.starts_right(model, origin, start, first, self._hotstart)
+        )
         if is_continued:
             window = replace(window, first=window.first or start, last=window.last or end)
             routed[0] = (min(routed[0][0], start + state.WARM_UP), routed[0][1])
@@ -168,14 +164,28 @@ class SwmmEvents:
             is_cold=cold_start is not None,
         )
 
-    def _must_continue(
-        self, entries: Entries, model: Model, start: datetime, first: datetime
-    ) -> bool:
-        """Whether only the continuous run gives the event the right state."""
-        has_no_past = "rain" in entries.data and "like" not in entries.data
-        if self._top.get("cold_starts", bool) or has_no_past:
-            return False
-        return start != model.start and not state.starts_right(model, start, first, self._hotstart)
+    def _units(self, model: Model) -> dict[str, str]:
+        return {
+            name: model.length_unit if gauge.data.get("quantity") == "depth" else model.flow_unit
+            for name, gauge in self._top.named("gauges").items()
+        }
+
+    def _cold_start(self, model: Model, start: datetime) -> datetime | None:
+        """Where the run up to `start` begins afresh, if that lies in a later campaign."""
+        origin = state.continuous_start(model, start)
+        if origin == start:
+            return None
+        if not self._campaigns:
+            for event in self._measured:
+                measured = self._measurements.of_event(event, self._units(model)).values()
+                new = {m.fingerprint: m for m in measured if m.fingerprint not in self._times}
+                self._times |= {key: one.index for key, one in _dated_readings(event, new).items()}
+        if model not in self._campaigns:
+            knows_gaps = "rain" in self._top.data
+            self._campaigns[model] = state.campaigns(model, [*self._times.values()], knows_gaps)
+        first = next((first for first, last in self._campaigns[model] if last >= start), origin)
+        cold_start = state.campaign_start(model, origin, first)
+        return min(cold_start, start) if cold_start > origin else None
 
     def _model(self, event: Entries, start: datetime | None, end: datetime | None) -> Model:
         """Under the study's rain. A prediction's own model keeps its own at any other time."""
@@ -236,6 +246,16 @@ def _date(event: Entries, key: str) -> datetime | None:
     if moment is None or isinstance(moment, datetime):
         return moment
     raise event.error(f"'{key}' must be a date, such as 2007-10-13T06:00:00.")
+
+
+def _dated_readings(event: Entries, measured: Mapping[str, Measured]) -> dict[str, pd.Series]:
+    with event.blamed(), collected():  # the readers' notices come again later
+        readings = {key: one.on_models_clock().dropna() for key, one in measured.items()}
+    return {
+        key: values
+        for key, values in readings.items()
+        if isinstance(values.index, pd.DatetimeIndex) and len(values)
+    }
 
 
 def _warm_up(event: Entries) -> timedelta | None:

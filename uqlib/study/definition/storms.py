@@ -21,8 +21,7 @@ from uqlib.swmm.state import continuous_start
 from uqlib.words import listed, percent
 
 STORM_KEYS = ("rain", "rain_factor", "inflow_factor")
-_TIMES = ("cold_start", "start", "score_from", "end")
-_BORROWED = ("model", "simulator", *_TIMES, "fill_rain", *STORM_KEYS)
+_BORROWED = ("model", "simulator", "start", "score_from", "end", "fill_rain", *STORM_KEYS)
 _DRAINING = timedelta(hours=6)  # at least, after a rain file, if the event has no end
 _MOST_FACTOR = 100.0
 
