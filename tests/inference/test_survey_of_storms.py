@@ -12,7 +12,8 @@ from uqlib.calibration import diagnostics, scores
 from uqlib.calibration.priors import bounded_lognormal, bounded_normal
 from uqlib.inference.calibration import Calibration
 from uqlib.inference.descent import Axes
-from uqlib.inference.error_priors import response_time, with_scatter
+from uqlib.inference.error_priors import response_time
+from uqlib.inference.error_sizes import sized, with_scatter
 from uqlib.inference.fit import AS_GIVEN
 from uqlib.inference.left_out import LeftOutStorms
 from uqlib.inference.misfit import Record, storms_of
@@ -273,6 +274,23 @@ def test_the_scatter_within_blocks_is_that_of_the_meter(catchment):
     errors = uqlib.StormErrors(0.5, block=12.0, power=1, offset=1)
     found = with_scatter(errors, [s], {s.name: storm.flow(**TRUTH)})
     assert 0.5 * found.scatter == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize("times", [1, 4])
+def test_errors_grow_with_the_flow_as_far_as_they_are_seen_to(catchment, times):
+    storm = catchment.storm(steps=4800)
+    run = storm.flow(**TRUTH)
+    growth = [np.quantile(run, 0.1), run.max(), times]
+    true_sizes = 0.5 * np.interp(run, growth[:2], [1, times])
+    s = storm.series(TRUTH, 0, runs=4)
+    s = s.with_observed(run + true_sizes * np.random.default_rng(0).standard_t(4, 4800))
+    unknown = uqlib.StormErrors(stats.loguniform(0.01, 10), memory=0.0, power=1, offset=1)
+    found = sized(unknown, [s], {s.name: run}, 0.1)
+
+    drawn = found.draw(np.tile(run, (400, 1)), {}, s.elapsed, np.random.default_rng(1))
+    ranges = np.quantile(np.abs(drawn - run), 0.9, axis=0) / (true_sizes * stats.t.ppf(0.95, 4))
+    for part in (run < np.quantile(run, 0.2), run > np.quantile(run, 0.9)):
+        assert ranges[part].mean() == pytest.approx(1.3, rel=0.15)  # with the margin
 
 
 @pytest.mark.parametrize("period", [40, 160])

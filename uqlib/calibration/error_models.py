@@ -3,7 +3,7 @@
 A new error model is a subclass of `ErrorModel` here, and an entry in `BUILT_IN`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import Any, Literal, NamedTuple
@@ -480,6 +480,9 @@ class StormErrors(ErrorModel):
     scatter, scatter_tau : float
         How single measurements scatter within a block: their standard deviation as a multiple of
         `sigma`, and its correlation time. They are in every draw, but not in the likelihood.
+    growth : (low, high, times), optional
+        From a simulated flow of `low` to one of `high`, the blocks' errors grow so many times more
+        than the transform says. It too is in the draws alone.
     floor : float, optional
         Draws are never below it.
     """
@@ -496,6 +499,7 @@ class StormErrors(ErrorModel):
         offset: float,
         scatter: float = 0.0,
         scatter_tau: float = 1.0,
+        growth: Sequence[float] | None = None,
         floor: float | None = None,
     ) -> None:
         super().__init__(
@@ -521,6 +525,7 @@ class StormErrors(ErrorModel):
         self.memory = memory
         self.scatter = scatter
         self.scatter_tau = scatter_tau
+        self.growth = growth
         self.floor = floor
 
     def options(self) -> dict[str, Any]:
@@ -534,6 +539,7 @@ class StormErrors(ErrorModel):
             "offset": self.box_cox.offset,
             "scatter": self.scatter,
             "scatter_tau": self.scatter_tau,
+            "growth": self.growth,
             "floor": self.floor,
         }
 
@@ -567,6 +573,14 @@ class StormErrors(ErrorModel):
         density = each.sum(axis=1) + np.log(self.box_cox.slope(blocks.means(observed))).sum()
         return np.where(np.isnan(density), -np.inf, density)
 
+    def grown(self, simulated: np.ndarray) -> np.ndarray:
+        """The multiple of `sigma` that `growth` gives at each simulated flow."""
+        if self.growth is None:
+            return np.ones(simulated.shape)
+        low, high, times = self.growth
+        ends = self.box_cox.forward(np.array([low, high]))
+        return np.interp(self.box_cox.forward(simulated), ends, [1, times])
+
     def block_errors(
         self, blocks: TimeBlocks, observed: np.ndarray, simulated: np.ndarray
     ) -> np.ndarray:
@@ -587,7 +601,8 @@ class StormErrors(ErrorModel):
             errors[k] = memory * errors[k - 1] + np.sqrt(1 - memory**2) * errors[k]
         sigma = np.reshape(self.value("sigma", values), (-1, 1))
         simulated = self.delayed(simulated, values, times)
-        drawn = self.box_cox.forward(simulated) + sigma * blocks.spread_out(errors.T)
+        sizes = sigma * self.grown(simulated)
+        drawn = self.box_cox.forward(simulated) + sizes * blocks.spread_out(errors.T)
         if self.scatter:
             shocks = rng.standard_normal((steps, points))
             drawn += sigma * self.scatter * unit_process(times, self.scatter_tau, shocks).T

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, signal, stats
 
-from uqlib.calibration.error_models import BoxCox, StormErrors, Whitener
+from uqlib.calibration.error_models import BoxCox, Whitener
 from uqlib.inference.series import Series, measurements
 
 _LEAST_BLOCKS = 8  # in a series of the usual length
@@ -149,10 +149,10 @@ def response_time(series: list[Series]) -> float:
     """The usual lag at which the measurements' autocorrelation falls to 3/4, in whole steps."""
     lags = [_fading(s.observed) for s in series if s.varies] or [1]
     longest = np.median([len(s.time) for s in series]) / _LEAST_BLOCKS
-    return float(_step(series) * max(1, round(min(np.median(lags), longest))))
+    return float(usual_step(series) * max(1, round(min(np.median(lags), longest))))
 
 
-def _step(series: list[Series]) -> float:
+def usual_step(series: list[Series]) -> float:
     steps = np.concatenate([np.diff(s.elapsed) for s in series])
     return float(np.median(steps)) if len(steps) else 1.0
 
@@ -163,28 +163,3 @@ def _fading(observed: np.ndarray) -> int:
     centred = filled - filled.mean()
     covariances = signal.correlate(centred, centred)[len(centred) - 1 :]
     return int(np.argmax(covariances < 0.75 * covariances[0]))
-
-
-def with_scatter(
-    errors: StormErrors, series: list[Series], runs: Mapping[str, np.ndarray]
-) -> StormErrors:
-    """A gauge's errors at a fixed sigma, with the scatter within blocks that these `runs` leave.
-
-    The fit sees only the blocks' means, but a band is for single measurements.
-    """
-    rest = np.concatenate([_within_blocks(errors, s, runs[s.name]) for s in series])
-    scatter = np.quantile(np.abs(rest), 0.9) / stats.norm.ppf(0.95)  # which no spike moves
-    if not scatter > 0:
-        return errors
-    tamed = np.clip(rest, -3 * scatter, 3 * scatter)
-    neighbours = (tamed[1:] @ tamed[:-1]) / (tamed @ tamed)
-    tau = -_step(series) / np.log(np.clip(neighbours, 1e-6, 0.999))
-    return StormErrors(**errors.options() | {"scatter": float(scatter), "scatter_tau": float(tau)})
-
-
-def _within_blocks(errors: StormErrors, series: Series, run: np.ndarray) -> np.ndarray:
-    """Each measurement's error less that of its block, over sigma."""
-    blocks = errors.blocks(series.elapsed, np.isfinite(series.observed))
-    misfit = errors.box_cox.forward(series.observed) - errors.box_cox.forward(run)
-    within = misfit[blocks.steps] - blocks.spread_out(blocks.means(misfit))
-    return within / errors.value("sigma", {})

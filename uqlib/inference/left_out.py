@@ -7,17 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from uqlib.calibration import scores
-from uqlib.calibration.error_models import DEGREES, ErrorParameter, StormErrors
+from uqlib.calibration.error_models import DEGREES, StormErrors
 from uqlib.calibration.storm_effects import factor_at
 from uqlib.inference.calibration import succeeded
 from uqlib.inference.cross_validation import judged
-from uqlib.inference.error_priors import with_scatter
+from uqlib.inference.error_sizes import grid, sized
 from uqlib.inference.fit import AS_GIVEN, CANDIDATE_LABELS, MEMBERS, SurveyFit, with_fresh_errors
 from uqlib.inference.series import Series, by_gauge
 from uqlib.inference.survey import Survey
 
-_MARGIN = 1.5  # on sigma: later storms stray further than those that are left out of a survey
 _CAUTIOUS = 0.8  # the quantile of the spread's posterior that is taken
 _FOLDS = 8  # each takes a run of the record
 _FACTORS = np.geomspace(0.25, 4, 101)  # that are tried for each storm
@@ -164,7 +162,7 @@ class LeftOutStorms:
             if squares.any():  # a factor is as likely as the squared error that it leaves is small
                 densities[storms.index(s.event)] -= np.log(squares + 1e-6 * squares.max())
 
-        spreads = _grid(next(iter(models.values())).parameters["storm_spread"])
+        spreads = grid(next(iter(models.values())).parameters["storm_spread"])
         of_factors = stats.t.logpdf(np.log(_FACTORS), DEGREES, scale=spreads[:, None])
         joint = densities + special.log_softmax(of_factors, axis=1)[:, None]
         chances = special.softmax(special.logsumexp(joint, axis=2).sum(axis=1))
@@ -180,39 +178,8 @@ class LeftOutStorms:
         record = self.survey.record
         trust = pd.DataFrame(self.survey.descent.misfit.trust, storms, record.gauges)
         in_storms = by_gauge(s for s in self._storms if trust.at[s.event, s.gauge] > _FAULTY)
-        sized = {}
+        errors = {}
         for gauge, model in models.items():
             series = in_storms.get(gauge) or calibration.gauges[gauge]
-            found = {"sigma": _sigma(model, series, runs), "spread": float(spreads[middle])}
-            fitted = with_scatter(StormErrors(**model.options() | found), series, runs)
-            sized[gauge] = _with_margin(fitted, model)
-        return sized, factors
-
-
-def _grid(parameter: ErrorParameter) -> np.ndarray:
-    """Equally likely values of a parameter's prior, or the one that it is fixed at."""
-    prior: Any = parameter.prior
-    if parameter.is_fixed:
-        return np.array([float(prior)])
-    return prior.ppf((np.arange(200) + 0.5) / 200)
-
-
-def _sigma(errors: StormErrors, series: list[Series], runs: dict[str, np.ndarray]) -> float:
-    """The sigma, within its prior, that gives the errors of the wet blocks their 90% range."""
-    sizes: list[float] = []
-    wet: list[bool] = []
-    for s in series:
-        blocks = errors.blocks(s.elapsed, np.isfinite(s.observed))
-        sizes.extend(np.abs(errors.block_errors(blocks, s.observed, runs[s.name])))
-        wet.extend(blocks.means(scores.wet_steps(s.observed, runs[s.name]).astype(float)) > 0)
-    usual = np.quantile(np.compress(wet, sizes) if any(wet) else sizes, 0.9)
-    found = usual / stats.t.ppf(0.95, DEGREES)
-    allowed = _grid(errors.parameters["sigma"])
-    return float(np.clip(found, allowed[0], allowed[-1]))
-
-
-def _with_margin(errors: StormErrors, as_declared: StormErrors) -> StormErrors:
-    """Unless the user has fixed sigma."""
-    if as_declared.parameters["sigma"].is_fixed:
-        return errors
-    return StormErrors(**errors.options() | {"sigma": _MARGIN * errors.value("sigma", {})})
+            errors[gauge] = sized(model, series, runs, float(spreads[middle]))
+        return errors, factors
