@@ -10,6 +10,7 @@ from uqlib.errors import InputError
 from uqlib.study.builtin import load_study
 from uqlib.swmm.export import export_model
 from uqlib.swmm.model import Model
+from uqlib.swmm.repairs import Repairs, repaired
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
 
 pytestmark = pytest.mark.slow
@@ -147,6 +148,14 @@ def test_water_ponds_if_it_is_measured_to_come_back_and_still_counts_as_flooding
     assert as_studied().run({}).totals["flooding"] < 1
     before, after = (sum(floods(one).values()) for one in (as_drawn(network), as_studied()))
     assert after == pytest.approx(before, rel=0.05)
+
+
+def test_a_pond_does_not_wake_the_areas_that_the_model_has_switched_off():
+    network = sewer(2, narrow=3, step=2, pond=3000).replace("PONDING YES", "PONDING NO")
+    model = repaired(Model.from_text(network, "m.inp"), Repairs(ponded_area={"J5": 100}))
+    before, after = (one.run({}) for one in (as_drawn(network), SwmmSimulator(model, [], GAUGES)))
+    assert after.totals["flooding"] == pytest.approx(before.totals["flooding"])
+    assert before.totals["flooding"] > 100
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ from uqlib.swmm.model import Model
 from uqlib.swmm.overflows import Overflow, proposed, spill_starts
 from uqlib.swmm.scales import Scale
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
-from uqlib.swmm.suggestions import suggested_parameters
+from uqlib.swmm.suggestions import suggested_at_gauges
 
 TANK = (Path(__file__).parents[1] / "fixtures" / "faults" / "tank.inp").read_text(encoding="ascii")
 START = pd.Timestamp("2023-12-20")
@@ -409,7 +409,7 @@ def test_a_level_at_a_tank_gets_the_tank_and_its_ways_out(sewer):
     curve = {"FUNCTIONAL 0 0 100": "TABULAR Walls"}
     model = Model.read(sewer.path(curve, "[CURVES]\nWalls STORAGE 0 100 2 150\nWalls 4 200\n"))
     gauges = [Gauge("h", node="TANK", quantity="depth")]
-    scales = [one.scale for one in suggested_parameters(model, gauges) if one.gauge]
+    scales = [one.scale for one in suggested_at_gauges(model, gauges, {})]
     assert [one.name for one in scales] == ["datum", "area_TANK", "flow_DRAIN", "flow_SPILL"]
     end = datetime(2023, 12, 23)
     scaled = SwmmSimulator(model, scales, gauges, end=end)

@@ -10,7 +10,7 @@ from support import run_batch
 
 from uqlib.swmm.model import Model
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
-from uqlib.swmm.suggestions import suggested_parameters
+from uqlib.swmm.suggestions import suggested_at_gauges, suggested_parameters
 
 GAUGES = [Gauge("q", link="C2"), Gauge("h", node="J2", quantity="depth")]
 PLACEHOLDERS = {"0.015 0.2 1.5 4": "0.01 0.1 0.05 0.05", "0.013": "0.01"}
@@ -36,8 +36,12 @@ Roof Bed 2 4000 10 90 50 0
 """
 
 
-def by_name(model, gauges=GAUGES, **options):
-    return {one.scale.name: one for one in suggested_parameters(model, gauges, **options)}
+def suggested(model, gauges=GAUGES, low_flows=None, most=10):
+    return suggested_parameters(model, most) + suggested_at_gauges(model, gauges, low_flows or {})
+
+
+def by_name(model, **options):
+    return {one.scale.name: one for one in suggested(model, **options)}
 
 
 def design(suggestions, runs):
@@ -55,8 +59,8 @@ def design(suggestions, runs):
 )
 def test_each_acts_in_its_own_way_and_all_run_at_their_highest(small, changes, more):
     model = small.model(changes | SMOOTH | {"20 5 4": "10 2 4"}, more)
-    suggestions = suggested_parameters(model, GAUGES)
-    assert 6 <= len([one for one in suggestions if not one.gauge]) <= 10
+    suggestions = suggested(model)
+    assert 6 <= len(suggested_parameters(model)) <= 10
     simulator = SwmmSimulator(model, [one.scale for one in suggestions], GAUGES)
     middle = {one.scale.name: one.scale.neutral or (one.low + one.high) / 20 for one in suggestions}
 
@@ -76,7 +80,7 @@ def test_each_acts_in_its_own_way_and_all_run_at_their_highest(small, changes, m
 
 
 def test_the_model_as_given_lies_within_the_ranges(small):
-    for one in suggested_parameters(small.model(more=SEWAGE + ROOFS), GAUGES, most=99):
+    for one in suggested(small.model(more=SEWAGE + ROOFS), most=99):
         given = one.own_value if one.scale.neutral is None else one.scale.neutral
         assert one.low <= given <= one.high and one.low < one.high, one
         assert one.log == (one.low > 0 and one.high >= 4 * one.low)
@@ -120,7 +124,7 @@ def test_ranges_are_the_same_in_both_systems_of_units(small):
 
 def test_a_base_flow_follows_the_measurements_and_yields_to_the_models_own(small):
     base = by_name(small.model(), low_flows={"q": 4})["base_flow"]
-    assert (base.scale.names, base.high, base.gauge) == (("J2",), 8, "q")
+    assert (base.scale.names, base.high) == (("J2",), 8)
     assert "base_flow" not in by_name(small.model(), low_flows={"q": 0})
     with_sewage = by_name(small.model(more=SEWAGE))
     assert "base_flow" not in with_sewage and "dry_weather_flow" in with_sewage
@@ -143,7 +147,7 @@ def test_a_base_flow_follows_the_measurements_and_yields_to_the_models_own(small
 def test_designs_on_real_models_mostly_run(data, store, name, start, hours, limit):
     model, start = Model.read(data / "cases" / name), datetime.fromisoformat(start)
     gauges = [Gauge("q", node=model.ends()[0])]
-    suggestions = suggested_parameters(model, gauges)
+    suggestions = suggested(model, gauges)
     period = {"start": start, "end": start + timedelta(hours=hours), "hotstart": "ignore"}
     scales = [one.scale for one in suggestions]
     simulator = SwmmSimulator(model, scales, gauges, **period, continuity_limit=limit)

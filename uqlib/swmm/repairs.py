@@ -5,9 +5,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from uqlib.swmm import text as txt
+from uqlib.swmm.differences import plain_name
 from uqlib.swmm.edits import Edits, derived
 from uqlib.swmm.gauges import offset_of
 from uqlib.swmm.model import Model
+from uqlib.swmm.statistics import DIVIDER_DEPTH
 from uqlib.words import listed
 
 FLAT = 0.01  # percent: no conduit is laid flatter
@@ -53,18 +55,29 @@ def repaired(model: Model, repairs: Repairs) -> Model:
         edits.set_option(model, "ROUTING_STEP", txt.number_token(repairs.routing_step))
     if 0 < repairs.wet_step < model.wet_seconds:
         edits.set_option(model, "WET_STEP", f"0:00:{math.ceil(repairs.wet_step):02}")
-    areas = {txt.folded(name): area for name, area in repairs.ponded_area.items()}
-    for row in model.rows("JUNCTIONS"):
-        area = areas.get(txt.folded(model.shown(row.tokens[0])), 0)
-        if area > (row.number(5) or 0):
-            for position in range(len(row.tokens), 5):
-                edits.replace(row, position, "0")
-            edits.replace(row, 5, txt.number_token(area))
-    if areas and model.option("ALLOW_PONDING") != "YES":
-        edits.set_option(model, "ALLOW_PONDING", "YES")
+    if repairs.ponded_area:
+        _let_pond(model, repairs.ponded_area, edits)
     if edits == Edits():
         return model
     return derived(model, edits, *repairs.in_words())
+
+
+def _let_pond(model: Model, ponded_area: Mapping[str, float], edits: Edits) -> None:
+    """Where the model has ponding off, the areas that it holds for other nodes must not wake up."""
+    areas = {txt.folded(name): area for name, area in ponded_area.items()}
+    was_on = model.option("ALLOW_PONDING") == "YES"
+    if not was_on:
+        edits.set_option(model, "ALLOW_PONDING", "YES")
+    fields = [(row, 5) for row in model.rows("JUNCTIONS")]
+    fields += [(row, DIVIDER_DEPTH.get(row.word(3), 4) + 3) for row in model.rows("DIVIDERS")]
+    for row, position in fields:
+        own = row.number(position) or 0
+        asked = areas.get(plain_name(model, row.tokens[0]), 0)
+        area = max(own, asked) if asked or was_on else 0
+        if area != own:
+            for missing in range(len(row.tokens), position):
+                edits.replace(row, missing, "0")
+            edits.replace(row, position, txt.number_token(area))
 
 
 def slopes(model: Model) -> Iterator[tuple[txt.Row, float]]:

@@ -32,7 +32,7 @@ _UNITS = {
     "outfall peak_flow": "flow_unit",
     "outfall volume": "volume_unit",
 }
-_DIVIDER_DEPTH = {"OVERFLOW": 4, "CUTOFF": 5, "TABULAR": 5, "WEIR": 7}
+DIVIDER_DEPTH = {"OVERFLOW": 4, "CUTOFF": 5, "TABULAR": 5, "WEIR": 7}  # its field, by the kind
 
 
 @once_per_model
@@ -187,5 +187,5 @@ def stated_depths(model: Model) -> np.ndarray:
     """As in the model, where 0 leaves it to the engine. NaN for an outfall."""
     depths = {row.start: row.number(2) or 0.0 for row in model.rows("JUNCTIONS", "STORAGE")}
     for row in model.rows("DIVIDERS"):
-        depths[row.start] = row.number(_DIVIDER_DEPTH.get(row.word(3), 4)) or 0.0
+        depths[row.start] = row.number(DIVIDER_DEPTH.get(row.word(3), 4)) or 0.0
     return np.array([depths.get(row.start, np.nan) for row in model.objects("node")], np.float32)

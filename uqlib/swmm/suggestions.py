@@ -43,53 +43,21 @@ _LID = (
 
 @dataclass(frozen=True)
 class Suggestion:
-    """A parameter and its range.
-
-    Attributes
-    ----------
-    scale : Scale
-    low, high : float
-        Multipliers, or values in `unit` if the scale is absolute.
-    log : bool
-        Whether the range is best spanned on a log scale.
-    own_value, unit
-        The median of the model's own numbers, and their unit if it is known.
-    reason : str
-    gauge : str or None
-        The gauge that a base flow or a datum belongs to.
-    """
+    """A parameter and its range."""
 
     scale: Scale
-    low: float
+    low: float  # a multiplier, or a value in `unit` if the scale is absolute
     high: float
-    log: bool
-    own_value: float
-    unit: str
+    log: bool  # whether the range is best spanned on a log scale
+    own_value: float  # the median of the model's own numbers
+    unit: str  # of those, if it is known
     reason: str
-    gauge: str | None = None
 
 
-def suggested_parameters(
-    model: Model,
-    gauges: Sequence[Gauge] = (),
-    *,
-    low_flows: Mapping[str, float] | None = None,
-    most: int = 10,
-) -> list[Suggestion]:
+def suggested_parameters(model: Model, most: int = 10) -> list[Suggestion]:
     """The parameters that are worth calibrating first. No two of them act exactly alike.
 
-    Parameters
-    ----------
-    model
-    gauges
-        A depth gauge gets a datum, and the tank, weirs and throttles at its node. A flow gauge gets
-        a base flow, if the model has no flow of its own in dry weather.
-    low_flows
-        By gauge, the flow that was measured in dry weather, in the model's unit. It sets the range
-        of a base flow, which otherwise follows from the area. With 0 none is suggested.
-    most
-        How many to suggest, apart from those of gauges. Each process of the model gets its most
-        important one before any gets its second.
+    Each process of the model gets its most important one before any gets its second.
     """
     processes = [
         _advised(model, lambda scale: scale.owner == "subcatchment"),
@@ -99,9 +67,21 @@ def suggested_parameters(
         _dry_weather(model),
     ]
     in_turn = chain.from_iterable(zip_longest(*(filter(None, one) for one in processes)))
-    chosen = [suggestion for suggestion in in_turn if suggestion][:most]
-    chosen += [*_base_flows(model, gauges, low_flows or {}), *_datums(model, gauges)]
-    return chosen + _at_levels(model, gauges)
+    return [suggestion for suggestion in in_turn if suggestion][:most]
+
+
+def suggested_at_gauges(
+    model: Model, gauges: Sequence[Gauge], low_flows: Mapping[str, float]
+) -> list[Suggestion]:
+    """For a depth gauge a datum, and the tank, weirs and throttles at its node.
+
+    A flow gauge gets a base flow, if the model has no flow of its own in dry weather. Its range
+    follows from the gauge's measured low flow, in the model's unit, or else from its area.
+    """
+    sensors = [gauge for gauge in gauges if gauge.quantity == "depth"]
+    meters = [gauge for gauge in gauges if gauge.quantity == "flow"]
+    base_flows = () if any(_dry_weather(model)) else _base_flows(model, meters, low_flows)
+    return [*base_flows, *_datums(model, sensors), *_at_levels(model, sensors)]
 
 
 Candidates = Iterator[Suggestion | None]  # the most important first; None for one that cannot act
@@ -119,12 +99,23 @@ def _advised(model: Model, is_wanted: Callable[[Scale], bool]) -> Candidates:
 
 
 def _as_advised(model: Model, scale: Scale, advice: Advice) -> Suggestion | None:
+    """A multiplier that takes the model's values over all that is plausible for the quantity.
+
+    If most of them are no more than a placeholder, an absolute value over that range.
+    """
     if advice.plausible is None:
         return _multiplier(model, scale, advice.times, advice.reason)
+    absolute = replace(scale, absolute=True)
+    if not acts(model, absolute):
+        return None
     mm = _millimetre(model, scale)
-    low, high = advice.plausible
-    plausible = (low * mm, high * mm)
-    return _plausible(model, scale, plausible, advice.reason, advice.times, advice.placeholder * mm)
+    low, high = (end * mm for end in advice.plausible)
+    own = float(np.median(current_values(model, absolute)))
+    if own <= advice.placeholder * mm:
+        reason = f"{advice.reason} The model's {own:g} looks like a placeholder."
+        return _suggestion(model, absolute, (_rounded(low), _rounded(high)), reason)
+    ends = _rounded(min(advice.times[0], low / own)), _rounded(max(advice.times[1], high / own))
+    return replace(_suggestion(model, scale, ends, advice.reason), own_value=own)
 
 
 def _millimetre(model: Model, scale: Scale) -> float:
@@ -139,21 +130,17 @@ def implausible(model: Model, numbers: Numbers, values: Mapping[str, float]) -> 
     after = numbers.after(values)
     found = set()
     for name, quantity in NAMED.items():
-        if (
-            quantity.advice
-            and quantity.advice.plausible
-            and acts(model, Scale(name, absolute=True))
-        ):
-            own = {cell.address for cell in selected(model, Scale(name)) if not cell.is_ceiling}
-            members = [i for i, cell in enumerate(numbers.cells) if cell.address in own]
-            if not members:
-                continue
-            ends = np.multiply(quantity.advice.plausible, _millimetre(model, Scale(name)))
-            ends = np.append(ends, np.median(numbers.before[members]))
-            if not ends.min() / _LEEWAY <= np.median(after[members]) <= ends.max() * _LEEWAY:
-                found |= {
-                    key for key, its in numbers.members.items() if np.isin(its, members).any()
-                }
+        plausible = quantity.advice and quantity.advice.plausible
+        if not plausible or not acts(model, Scale(name, absolute=True)):
+            continue
+        own = {cell.address for cell in selected(model, Scale(name)) if not cell.is_ceiling}
+        members = [i for i, cell in enumerate(numbers.cells) if cell.address in own]
+        if not members:
+            continue
+        ends = np.multiply(plausible, _millimetre(model, Scale(name)))
+        ends = np.append(ends, np.median(numbers.before[members]))
+        if not ends.min() / _LEEWAY <= np.median(after[members]) <= ends.max() * _LEEWAY:
+            found |= {key for key, its in numbers.members.items() if np.isin(its, members).any()}
     return found
 
 
@@ -170,7 +157,8 @@ def _routed(model: Model, scale: Scale, advice: Advice) -> Suggestion | None:
 
 def _conduits(model: Model, scale: Scale, advice: Advice) -> Suggestion | None:
     """Where all conduits are of one kind, the parameter bears the name of them all."""
-    if not _is_placeholder(model, scale, advice.placeholder):
+    own = current_values(model, scale)
+    if len(own) and np.median(own) > advice.placeholder:
         advice = replace(advice, plausible=None)  # the modeller has seen them, and we have not
     if selected(model, scale) == selected(model, Scale("conduit_roughness")):
         scale = Scale("conduit_roughness")
@@ -293,11 +281,8 @@ def _dry_weather(model: Model) -> Candidates:
 
 
 def _base_flows(
-    model: Model, gauges: Sequence[Gauge], low_flows: Mapping[str, float]
+    model: Model, meters: Sequence[Gauge], low_flows: Mapping[str, float]
 ) -> Iterator[Suggestion]:
-    if any(_dry_weather(model)):
-        return
-    meters = [gauge for gauge in gauges if gauge.quantity == "flow"]
     drains = drainage(model, meters)
     for gauge in meters:
         hectares = drains[gauge.name].zone_area * _hectares(model)
@@ -308,25 +293,22 @@ def _base_flows(
             name = "base_flow" if len(meters) == 1 else f"base_flow_{gauge.name}"
             scale = Scale(name, "base_flow", names=[inlet_node(model, gauge)])
             reason = "The model has no flow in dry weather."
-            yield Suggestion(
-                scale, 0, _rounded(high), False, 0, model.flow_unit, reason, gauge.name
-            )
+            yield Suggestion(scale, 0, _rounded(high), False, 0, model.flow_unit, reason)
 
 
-def _datums(model: Model, gauges: Sequence[Gauge]) -> Iterator[Suggestion]:
-    sensors = [gauge for gauge in gauges if gauge.quantity == "depth"]
+def _datums(model: Model, sensors: Sequence[Gauge]) -> Iterator[Suggestion]:
     reach = 0.1 if model.is_metric else 0.33
     for gauge in sensors:
         name = "datum" if len(sensors) == 1 else f"datum_{gauge.name}"
         scale = Scale(name, "datum", names=[gauge.name])
         reason = "A sensor's zero is seldom exactly at the model's invert."
-        yield Suggestion(scale, -reach, reach, False, 0, model.length_unit, reason, gauge.name)
+        yield Suggestion(scale, -reach, reach, False, 0, model.length_unit, reason)
 
 
-def _at_levels(model: Model, gauges: Sequence[Gauge]) -> list[Suggestion]:
+def _at_levels(model: Model, sensors: Sequence[Gauge]) -> list[Suggestion]:
     """Without these, the runoff would have to make up for a wrong throttle or tank."""
     found = {}
-    for gauge in (gauge for gauge in gauges if gauge.quantity == "depth"):
+    for gauge in sensors:
         node = inlet_node(model, gauge)
         word = upper(model.find("node", node))
         links = [model.shown(row.tokens[0]) for row in model.objects("link") if row.word(1) == word]
@@ -334,40 +316,8 @@ def _at_levels(model: Model, gauges: Sequence[Gauge]) -> list[Suggestion]:
         scales += [Scale(f"flow_{link}", "outlet_flow", names=[link]) for link in links]
         for scale in scales:
             if one := _multiplier(model, scale, (0.5, 2.0), f"It sets the level at {node}."):
-                found[scale.name] = replace(one, gauge=gauge.name)
+                found[scale.name] = one
     return list(found.values())
-
-
-def _plausible(
-    model: Model,
-    scale: Scale,
-    plausible: Range,
-    reason: str,
-    at_least: Range,
-    placeholder: float,
-) -> Suggestion | None:
-    """A multiplier that takes the model's values over all that is plausible for the quantity.
-
-    If most of them are no more than a `placeholder`, an absolute value over that range.
-    """
-    absolute = replace(scale, absolute=True)
-    if not acts(model, absolute):
-        return None
-    own = float(np.median(current_values(model, absolute)))
-    if _is_placeholder(model, scale, placeholder):
-        reason += f" The model's {own:g} looks like a placeholder."
-        return _suggestion(
-            model, absolute, (_rounded(plausible[0]), _rounded(plausible[1])), reason
-        )
-    low = min(at_least[0], plausible[0] / own)
-    high = max(at_least[1], plausible[1] / own)
-    suggestion = _suggestion(model, scale, (_rounded(low), _rounded(high)), reason)
-    return replace(suggestion, own_value=own)
-
-
-def _is_placeholder(model: Model, scale: Scale, placeholder: float) -> bool:
-    own = current_values(model, replace(scale, absolute=True))
-    return len(own) > 0 and bool(np.median(own) <= placeholder)
 
 
 def _multiplier(model: Model, scale: Scale, ends: Range, reason: str) -> Suggestion | None:

@@ -8,7 +8,12 @@ from uqlib.errors import InputError
 from uqlib.screening.model import next_upstream
 from uqlib.swmm.gauges import drainage
 from uqlib.swmm.scales import Scale, acts
-from uqlib.swmm.suggestions import Suggestion, missing_processes, suggested_parameters
+from uqlib.swmm.suggestions import (
+    Suggestion,
+    missing_processes,
+    suggested_at_gauges,
+    suggested_parameters,
+)
 
 _ZONE_RANGE = (0.5, 2.0)
 _ZONE_PRIOR = {"median": 1.0, "factor": 1.2}
@@ -25,7 +30,7 @@ _BY_ZONE = (
 
 def shared_parameters(plan: Plan) -> list[PlannedParameter]:
     model = plan.models[0]
-    suggestions = [one for one in suggested_parameters(model, plan.places) if not one.gauge]
+    suggestions = suggested_parameters(model)
     if not suggestions:
         raise InputError(
             f"None of the usual parameters acts on {model.name}. Write the study by hand, with"
@@ -47,8 +52,8 @@ def gauge_parameters(plan: Plan, low_flows: Mapping[str, float]) -> list[Planned
         own = low_flows.get(gauge.name, 0.0)
         from_above = sum(low_flows.get(name, 0.0) for name in nearest)
         gained[gauge.name] = own - from_above if own > 1.1 * from_above else 0.0
-    suggestions = suggested_parameters(model, plan.places, low_flows=gained)
-    return [_planned(one) for one in suggestions if one.gauge]
+    suggestions = suggested_at_gauges(model, plan.places, gained)
+    return [replace(_planned(one), prior={}) for one in suggestions]
 
 
 def zone_parameters(plan: Plan) -> list[PlannedParameter]:
@@ -88,7 +93,7 @@ def _planned(one: Suggestion) -> PlannedParameter:
         prior = _SEASON_PRIOR
     elif one.log and one.scale.absolute:
         prior["median"] = _rounded((one.low * one.high) ** 0.5)
-    elif not one.log and not one.gauge:
+    elif not one.log:
         own = one.own_value if one.scale.absolute else 1.0
         if one.low <= own <= one.high:
             prior = {"mean": own, "sd": _rounded((one.high - one.low) / 3)}

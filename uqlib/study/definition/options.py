@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 from uqlib.errors import InputError, suggest
@@ -51,9 +51,7 @@ _IN_WORDS = {"pump": "rate", "storage": "area", "barrels": "number of barrels", 
 _TOGETHER = {"diameter": "roughness", "height": "width", "width": "height"}  # each needs to know
 
 
-def with_options(
-    study: Study, top: Entries, by_event: Mapping[str, Entries] | None = None
-) -> Study:
+def with_options(study: Study, top: Entries, by_event: Mapping[str, Entries]) -> Study:
     """The study with its options, overflows and criteria. All that needs no run is checked now."""
     events = {name: event for name, event in study.events.items() if event.use == "prediction"}
     written = top.named("options")
@@ -79,7 +77,7 @@ def with_options(
             networks |= {(one.name, name): _checked(sized, own, one) for one in events.values()}
         options[name] = _option(name, entries, own, known, search)
     named = read_overflows(top, [*known, *networks.values()])
-    for name, entries in (by_event or {}).items():
+    for name, entries in by_event.items():
         if name in events:
             baseline = baseline_of(top.named("events")[name])
             event = replace(events[name], baseline=baseline if baseline in events else "")
@@ -370,10 +368,8 @@ def _in_section(edit: Entries) -> Step:
     name = edit.need("name", str)
     if section == "OPTIONS" and name.upper().startswith(EVENTS_OPTIONS):
         raise edit.error(f"the event gives the dates and the report step, so not {name}.")
-    table = edit.table("where")
-    if not all(position.isdecimal() for position in table.data):
-        raise table.error('give words by their position, such as where = { 1 = "SOIL" }.')
-    where = {int(position): str(word) for position, word in table.data.items()}
+    with edit.blamed():
+        where = txt.by_position(edit.data.get("where", {}))
     if edit.get("remove", bool, False):
         edit.only(("section", "name", "where", "remove"))
         return lambda change: change.remove(section, name, where)
@@ -386,12 +382,8 @@ def _in_section(edit: Entries) -> Step:
 
 
 def _section(edit: Entries) -> str:
-    written = edit.need("section", str)
-    section = txt.section_named(written)
-    if section is None:
-        raise edit.error(
-            f"SWMM has no section '{written}'. {suggest(written, txt.SECTIONS.values())}"
-        )
+    with edit.blamed():
+        section = txt.known_section(edit.need("section", str))
     if section in EVENTS_SECTIONS:
         raise edit.error(
             f"the event gives the rain and the weather, so [{section}] cannot be edited."
@@ -412,7 +404,7 @@ def _points(edit: Entries, key: str) -> list[list[float]]:
     points = edit.get(key, list)
     if not points or not all(map(_is_point, points)):
         raise edit.error(f"'{key}' must be a list of points, such as [[0, 100], [2, 300]].")
-    if any(before[0] >= after[0] for before, after in zip(points, points[1:], strict=False)):
+    if any(before[0] >= after[0] for before, after in pairwise(points)):
         raise edit.error(f"the first number of each point of '{key}' must be above the last one's.")
     if key != "points" and min(min(point) for point in points) < 0:
         raise edit.error(f"'{key}' cannot hold negative numbers.")
