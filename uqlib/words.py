@@ -31,7 +31,8 @@ def number(value: float | None) -> str:
 
 def amount(value: float | None, unit: str) -> str:
     """A number with its unit, if it has one."""
-    return f"{number(value)} {unit}".rstrip()
+    text = number(value)
+    return text if text == "–" else f"{text} {unit}".rstrip()
 
 
 def span(low: float | None, high: float | None) -> str:

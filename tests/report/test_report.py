@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -139,6 +140,8 @@ def report(tmp_path_factory, make_project):
     notices += [Notice("not_converged", "Raise emcee_iterations.")]
     notices += [Notice("seasonal_drift", "It drifts.", "serious", "client", STORMS)]
     notices += [Notice("clock_suspect", 'It is late. Add clock_offset = "1h".', audience="client")]
+    failed = "Runs failed: it is out by 40% (the setting 'continuity_limit')."
+    notices += [Notice("draws_failed", failed, audience="client")]
     notices += [Notice("model", f"These are odd: {', '.join(['J1'] * 300)} and J301.")]
     parts = {
         DATA: {"series": series},
@@ -287,9 +290,10 @@ def test_an_option_is_best_only_if_it_does_better_in_its_hardest_storm():
 def test_every_likely_manhole_is_kept_the_likeliest_first():
     chances = np.linspace(0, 1, 41)
     as_is = pd.DataFrame({"event": "a", "option": "as is", "node": range(41), "p_flood": chances})
-    as_is = as_is.assign(
-        flood_volume_mean=1 - chances, p_surcharge=1, freeboard_q05=0, freeboard_q50=0
-    )
+    levels = "05", "50", "95"
+    sizes = {f"{name}_q{level}": 0 for name in ("freeboard", "flood_volume") for level in levels}
+    as_is = as_is.assign(flood_volume_mean=1 - chances, p_surcharge=1, draws=40, **sizes)
+    as_is = as_is.assign(volume_unit="m³", length_unit="m")
     cured = as_is.assign(option="cure", p_flood=0.0)
     kept = places.worst(pd.concat([as_is, cured], ignore_index=True)).groupby("option")["node"]
     assert list(kept.get_group("as is")) == list(range(40, 3, -1))
@@ -299,9 +303,7 @@ def test_every_likely_manhole_is_kept_the_likeliest_first():
 def test_a_reviewer_finds_the_whole_record(report):
     said = section(report, "record")
     assert "Flat conduits get a slope." in said and "record 16.0% 0.2% -2.0% +1.5%" in said
-    assert (
-        "26,209 30% 60% 0% 10% 0.77" in said and "2020-02 50% 1,000 m³ – m³ 1,100 m³ +10%" in said
-    )
+    assert "26,209 30% 60% 0% 10% 0.77" in said and "2020-02 50% 1,000 m³ – 1,100 m³ +10%" in said
     assert "from 2020-01-01" in said and "from 2020-04-01" in said
 
 
@@ -361,7 +363,8 @@ def test_a_volume_is_that_of_the_measured_time(unit, volume, every):
     observed = np.full(90, np.nan)
     observed[:60:every] = 2.0
     s = made_up("a", "q", "calibration", observed, np.ones(90), unit=unit)
-    peak, found = totals(Curves(s, "", np.linspace(3, 3, 90), observed, observed))
+    row = {"peak_error": 0.5, "volume_error": 0.5, "missed": []}
+    peak, found = totals(Curves(s, "", np.linspace(3, 3, 90), observed, observed), row)
     assert (peak.measured, peak.calibrated) == (2, 3) and found.unit == volume[1]
     assert (found.measured, found.calibrated) == pytest.approx((volume[0], 1.5 * volume[0]))
 
@@ -489,6 +492,19 @@ def test_at_390_px_each_verdict_can_be_read_and_all_can_be_opened(report, works,
     assert red["marks"] == report.page.count('<span class="mark">✗') > 100
     assert len(red["rows"]) == 100 and red["rows"][0][0] == STORMS[-1]  # the largest
     assert all(figure.endswith(f" in {storm}") for storm, figure in red["rows"])
+
+
+@in_browser
+def test_every_hydrograph_prints(works, tmp_path):
+    pypdf = pytest.importorskip("pypdf")
+    series, _ = survey(STORMS[:10], {"outlet": "flow"})
+    events = {name: replace(works.study.events["a"], name=name) for name in STORMS[:10]}
+    page = published(replace(works.study, events=events), tmp_path, {DATA: {"series": series}}).page
+    assert page.count('class="more"') == 4
+    (tmp_path / "a.html").write_text(page, encoding="utf-8")
+    browse(tmp_path, tmp_path / "a.html", f"--print-to-pdf={tmp_path / 'a.pdf'}")
+    text = " ".join(one.extract_text() for one in pypdf.PdfReader(tmp_path / "a.pdf").pages)
+    assert text.count("time, from 2020-06-01") == 10
 
 
 @in_browser

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from uqlib.errors import InputError
-from uqlib.inference.scorecard import run_scores
+from uqlib.inference.scorecard import band, run_scores, scorecard
 from uqlib.inference.series import Series
 from uqlib.notices import Notice
 from uqlib.report.scores import missed_limits, misses, written, written_limit
@@ -41,7 +41,7 @@ def storms(count, use, gauge="q", **scores):
 def verdict(study, rows, notices=(), **more):
     summary = {"scores": rows, "warnings": [notice.to_json() for notice in notices]}
     summary |= {"converged": {"discrepancy": True}, "calibrated": [], "quick": False}
-    summary |= {"cross_validation": []}
+    summary |= {"cross_validation": [], "settings": {"error_model": "storms"}}
     return judge(study, summary | more)
 
 
@@ -146,7 +146,43 @@ def test_the_time_of_a_peak_is_judged_only_where_there_is_one(second, cap, is_ju
     runs = pd.DataFrame(), np.empty((0, 300))
     s = Series("a", "q", "", "flow", "", time, "min", *runs, flow(0), flow(0), flow(0), "", True)
     error = run_scores(s, flow(7))["peak_time_error"]
-    assert error == 7 if is_judged else np.isnan(error)
+    assert error == pytest.approx(7, abs=0.01) if is_judged else np.isnan(error)
+
+
+def bell(peak_at, every=1, gap=slice(0)):
+    """A storm of ten hours by the minute, as a logger reads it."""
+    time = pd.Index(np.arange(601.0))
+    flow = np.exp(-(((time.values - peak_at) / 120) ** 2))
+    read = np.where(time % every == 0, flow, np.nan)
+    read[gap] = np.nan
+    runs = pd.DataFrame(), np.empty((0, len(time)))
+    return Series("a", "q", "", "flow", "", time, "min", *runs, read, flow, flow, "", True)
+
+
+@pytest.mark.parametrize(("measured", "modelled"), [(265, 275), (275, 325), (240, 300)])
+def test_an_hourly_logger_tells_the_time_of_a_peak_within_minutes(measured, modelled):
+    found = run_scores(bell(measured, every=60), bell(modelled).as_given)
+    assert found["peak_time_error"] == pytest.approx(modelled - measured, abs=4)
+
+
+@pytest.mark.parametrize(
+    ("gap", "is_judged"),
+    [(slice(250, 380), False), (slice(0, 400), False), (slice(300, 301), True), (slice(200), True)],
+)
+def test_a_peak_that_was_not_measured_is_not_judged(gap, is_judged):
+    s = bell(300, every=5, gap=gap)
+    found = run_scores(s, 1.1 * s.as_given)
+    assert np.isfinite([found["peak_error"], found["peak_time_error"]]).tolist() == [is_judged] * 2
+    assert found["volume_error"] == pytest.approx(0.1)
+
+
+def test_a_storm_weighs_as_much_as_was_measured_of_it():
+    whole, top = bell(300), bell(300, gap=np.abs(np.arange(601) - 300) > 10)
+    series = {"whole": whole, "top": top}
+    run = {"calibrated": ("time", whole.as_given)}
+    bands = {name: band(s, s.as_given[None]).assign(run) for name, s in series.items()}
+    sums = scorecard(series, bands)["excess"].tolist()
+    assert sums == pytest.approx([120 * np.pi**0.5, 20], rel=0.01)
 
 
 def test_narrow_bands_limit_the_trust_but_do_not_end_it(study):
@@ -163,6 +199,8 @@ def test_narrow_bands_limit_the_trust_but_do_not_end_it(study):
         ("event_suspect", "warning", "client", "limited", "contradict those of the others"),
         ("model_loses_water", "warning", "modeller", "trusted", "meets every limit"),
         ("design_narrow", "serious", "modeller", "limited", "provisional"),
+        ("emulator_poor", "serious", "modeller", "trusted", "meets every limit"),
+        ("seasonal_drift", "serious", "modeller", "trusted", "meets every limit"),
         ("samplers_disagree", "note", "modeller", "trusted", "meets every limit"),
     ],
 )
@@ -170,6 +208,11 @@ def test_warnings_count_although_every_limit_is_met(study, code, severity, audie
     found = verdict(study, PASSING, [Notice(code, "The reason.", severity, audience, ["May"])])
     assert found.grade == grade and said in str(found)
     assert ("The reason." in str(found)) == (grade == "untrusted")
+
+
+def test_a_poor_emulator_counts_where_the_fit_rests_on_it(study):
+    poor = Notice("emulator_poor", "It is poor.", "serious")
+    assert verdict(study, PASSING, [poor], settings={"error_model": "process"}).grade == "limited"
 
 
 @pytest.mark.parametrize("before", [0.9, 0.65, 0.3])

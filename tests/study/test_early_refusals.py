@@ -1,5 +1,6 @@
 """Settings that a later notebook would refuse cost no run."""
 
+import re
 from dataclasses import replace
 
 import pytest
@@ -8,17 +9,17 @@ import uqlib
 from uqlib.study.builtin import load_study
 from uqlib.study.refusals import refuse_settings
 from uqlib.study.settings import resolve
-from uqlib.study.stage import Stage
 
 CLASH = "[settings]\nmethod = 'bayesian'\nhyperbolic = 0.5\nruns = 8\n"
 
 
-def test_run_check_and_the_first_notebook_refuse_alike(project, tmp_path, cli):
+def test_run_and_check_refuse_alike(project, tmp_path, cli):
     study = project.study(more=CLASH)
-    with pytest.raises(uqlib.InputError, match=r"03_pce, hyperbolic .*unset one") as refusal:
-        Stage.open("01_data", {"study": study, "out": tmp_path / "results"})
     for command in ("run", "check"):
-        assert cli(command, study) == (1, f"uqlib: error: {refusal.value}\n")
+        code, said = cli(command, study)
+        assert code == 1 and re.fullmatch(
+            r"uqlib: error: For 03_pce, hyperbolic .*unset .*\n", said
+        )
     assert not (tmp_path / "results").exists()
 
 

@@ -171,12 +171,10 @@ def _gauge_lines(study: Study, table: pd.DataFrame) -> Iterator[str]:
     for (gauge, use), rows in scored.groupby(["gauge", "use"], sort=False):
         median = rows[["nse", "kge", "peak_error", "volume_error"]].median()
         over = f" (medians of {len(rows)} events)" if len(rows) > 1 else ""
-        has_volume = rows["volume_error"].notna().any()
-        volume = f", volume {median['volume_error']:+z.0%}" if has_volume else ""
-        yield (
-            f"{gauge}, {use}: as given, NSE {median['nse']:.3f}, KGE {median['kge']:.3f}, peak"
-            f" {median['peak_error']:+z.0%}{volume}{over}"
-        )
+        known = median[["peak_error", "volume_error"]].dropna()
+        errors = "".join(f", {k.removesuffix('_error')} {v:+z.0%}" for k, v in known.items())
+        efficiencies = f"NSE {median['nse']:.3f}, KGE {median['kge']:.3f}"
+        yield f"{gauge}, {use}: as given, {efficiencies}{errors}{over}"
     means = {g: m.means for e in study.events.values() for g, m in e.measured.items()}
     if snapshots := [gauge for gauge, how in means.items() if not how]:
         yield (

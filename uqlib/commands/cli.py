@@ -133,7 +133,7 @@ def _add_init_options(init: argparse.ArgumentParser) -> None:
     init.add_argument("--area", type=float, help="in square metres, for a unit such as mm/5min")
     for name, about in _READING.items():
         init.add_argument(f"--{name}", help=about)
-    about = "what the loggers store; by default means, unless a file says snapshots"
+    about = "what the loggers store; by default init finds it from the files and their timing"
     init.add_argument("--readings", choices=("snapshots", "means"), help=about)
     about = "the point of its interval that a mean's time marks; default: end"
     init.add_argument("--stamp", choices=("end", "start", "middle"), help=about)
@@ -224,6 +224,7 @@ def _run(options: argparse.Namespace) -> None:
         if not options.notebooks:
             kernel.prepare()  # its imports and ours take as long, and each has a core
         from uqlib.commands.pipeline import Pipeline
+        from uqlib.report.summary import median_scores
         from uqlib.study.folder import results_folder
 
         settings = ({"quick": True} if options.quick else {}) | dict(options.p)
@@ -231,10 +232,8 @@ def _run(options: argparse.Namespace) -> None:
         summary = pipeline.run(options.out, options.through, kernel=kernel)
     for notice in merged([Notice.from_json(record) for record in summary["warnings"]]):
         print(notice.line)
-    for row in summary["scores"]:
-        if row["nse"] is not None and row["nse_before"] is not None:
-            change = f"NSE {row['nse_before']:.3f} before, {row['nse']:.3f} after"
-            print(f"{row['event']}, {row['gauge']} ({row['use']}): {change}")
+    for line in median_scores(summary):
+        print(line)
     print(summary["verdict"])
     if summary["synthetic"]:
         print("The measurements are synthetic.")

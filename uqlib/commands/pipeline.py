@@ -22,7 +22,7 @@ from uqlib.report.publishing import write_report
 from uqlib.study import provenance
 from uqlib.study.builtin import load_study, study_source
 from uqlib.study.folder import are_intact, mark_outdated, put_away, replace_files, results_folder
-from uqlib.study.notebooks import DATA, EXPORTS, NOTEBOOKS
+from uqlib.study.notebooks import EXPORTS, NOTEBOOKS
 from uqlib.study.refusals import refuse_settings
 from uqlib.study.results import Notes, read_notes
 from uqlib.study.settings import SETTINGS, convert, decisive, resolve
@@ -156,13 +156,10 @@ class Pipeline:
         template = self.templates[name]
         offered = {"study": self.source, "out": str(folder), "store": store and str(store)}
         offered |= {profile: self.settings[profile] for profile in ("quick", "paper")}
-        taken = set(template.parameters)
-        if name == DATA:  # it refuses what later notebooks would, so it needs their settings too
-            taken |= SETTINGS.keys()
         parameters = {
             key: value
             for key, value in (offered | self.given).items()
-            if key in taken and value is not None
+            if key in template.parameters and value is not None
         }
         executed = folder / "notebooks" / template.path.name
         failed = executed.with_suffix(".failed.ipynb")

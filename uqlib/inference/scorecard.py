@@ -10,6 +10,7 @@ from uqlib.calibration import scores
 from uqlib.inference.series import Series, by_gauge, measurements
 
 RUN_SCORES = ("nse", "kge", "peak_error", "volume_error", "peak_time_error", "peak_depth_error")
+_GAP = 3  # times a logger's usual step
 
 
 def band(series: Series, ensemble: np.ndarray) -> xr.Dataset:
@@ -52,24 +53,52 @@ def run_scores(series: Series, run: np.ndarray) -> dict[str, float]:
     """How one run fits a series' measurements.
 
     The errors of peak and volume are fractions. A depth has no volume, and has the error of its
-    peak also in its own unit. The peak's time is in the unit of the time axis, and counts only
-    where there is one peak. Readings that never change score nothing.
+    peak also in its own unit. A peak counts only if it was measured, and its time, in the unit of
+    the time axis, only where there is one. Readings that never change score nothing.
     """
     found = dict.fromkeys(RUN_SCORES, np.nan)
     if np.isnan(run).all() or not series.varies:
         return found
-    found |= {
-        "nse": scores.nse(series.observed, run),
-        "kge": scores.kge(series.observed, run),
-        "peak_error": scores.peak_error(series.observed, run),
-    }
-    if _has_one_peak(measurements([series])):
-        found["peak_time_error"] = scores.peak_time_error(series.observed, run, series.elapsed)
+    seen = np.isfinite(series.observed)
+    times, readings, run = series.elapsed[seen], series.observed[seen], run[seen]
+    found |= {"nse": scores.nse(readings, run), "kge": scores.kge(readings, run)}
     if series.quantity != "depth":
-        found["volume_error"] = scores.volume_error(series.observed, run)
-    else:
-        found["peak_depth_error"] = float(run[np.isfinite(series.observed)].max() - series.peak)
+        found["volume_error"] = scores.volume_error(readings, run)
+    if _may_miss_peak(series):
+        return found
+    found["peak_error"] = scores.peak_error(readings, run)
+    if series.quantity == "depth":
+        found["peak_depth_error"] = float(run.max() - series.peak)
+    if _has_one_peak(readings) and np.ptp(run) > 0:
+        found["peak_time_error"] = _peak_time(times, run) - _peak_time(times, readings)
     return found
+
+
+def _spans(series: Series) -> tuple[np.ndarray, float]:
+    """The times between a window's start, each reading and its end; and the longest but a gap."""
+    times = series.elapsed
+    spans = np.diff(np.r_[times[0], times[np.isfinite(series.observed)], times[-1]])
+    return spans, _GAP * float(np.median(spans[1:-1])) if len(spans) > 2 else 0.0
+
+
+def _may_miss_peak(series: Series) -> bool:
+    """Whether the highest reading borders on a gap, in which the flow may have gone higher."""
+    spans, longest = _spans(series)
+    top = measurements([series]).argmax()
+    return bool(spans[top : top + 2].max() > longest)
+
+
+def _peak_time(times: np.ndarray, values: np.ndarray) -> float:
+    """That of a parabola through the three readings at the top.
+
+    The highest reading alone would put hourly peaks an hour apart, though minutes part them.
+    """
+    top = int(values.argmax())
+    if top in (0, len(values) - 1):
+        return float(times[top])
+    around = slice(top - 1, top + 2)
+    bend, slope, _ = np.polyfit(times[around] - times[top], values[around] - values[top], 2)
+    return float(times[top] - slope / (2 * bend))
 
 
 def _has_one_peak(readings: np.ndarray) -> bool:
@@ -82,9 +111,10 @@ def _has_one_peak(readings: np.ndarray) -> bool:
 
 
 def _size(series: Series, floor: float) -> dict[str, float]:
-    """A storm's peak and its sum over time, both above the lowest reading of its gauge."""
+    """A storm's peak and its sum over the measured time, above the lowest reading of its gauge."""
     above = measurements([series]) - floor
-    return {"rise": above.max(), "excess": above.mean() * np.ptp(series.elapsed)}
+    spans, longest = _spans(series)
+    return {"rise": above.max(), "excess": above.mean() * spans[spans <= longest].sum()}
 
 
 def scorecard(series: Mapping[str, Series], predictions: Mapping[str, xr.Dataset]) -> pd.DataFrame:

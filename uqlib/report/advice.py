@@ -13,6 +13,7 @@ from uqlib.words import examples, listed, percent
 
 Decisions = dict[str, list[Record]]
 _ENOUGH = 0.9  # probability of meeting the criteria
+_NO_CAUSE = ""  # in place of a warning's code, for a miss that none explains
 
 
 def best_option(decisions: Decisions) -> Record:
@@ -79,14 +80,16 @@ def _steps(results: Results, summary: dict[str, Any]) -> Iterator[str]:
     trust, decisions = summary["trust"], summary["decisions"]
     kinds = ranked(results.notices, "client")
     misses = [row for row in summary["scores"] if row["missed"]]
-    causes = Counter(code for row in misses for code in likely_causes(results.notices, row))
+    causes = Counter(
+        code for row in misses for code in likely_causes(results.notices, row) or [_NO_CAUSE]
+    )
     codes = [kind.code for kind in kinds if kind.severity == "serious"]
     codes += [code for code, _ in causes.most_common()] + [kind.code for kind in kinds]
-    mends = [step for code in dict.fromkeys(codes) if (step := WORDS.get(code, {}).get("step"))]
-    missed = [one for one in trust["checks"] if one["result"] != "holds"]
-    if missed:
-        gauges = listed(dict.fromkeys(one["gauge"] for one in missed))
-        mends.append(f"Check the meter, the rain and the modelled area that drains to {gauges}.")
+    steps = {code: words["step"] for code, words in WORDS.items() if "step" in words}
+    if poor := dict.fromkeys(one["gauge"] for one in trust["checks"] if one["result"] != "holds"):
+        area = f"the modelled area that drains to {listed(poor)}"
+        steps[_NO_CAUSE] = f"Check the meter, the rain and {area}."
+    mends = [steps[code] for code in dict.fromkeys([*codes, _NO_CAUSE]) if code in steps]
     if trust["grade"] == "unjudged" and not results.study.has_measurements:
         yield "Measure rain and flow in at least three storms."
     if summary["quick"] or summary["converged"]["discrepancy"] is False:

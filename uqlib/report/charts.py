@@ -36,10 +36,11 @@ class Total:
 
     name: str
     unit: str
+    curves: Curves = field(repr=False)
+    is_missed: bool  # whether it misses its limit
     measured: float
     calibrated: float
     as_given: float
-    curves: Curves = field(repr=False)
 
 
 class Label(NamedTuple):
@@ -196,11 +197,10 @@ def _time_label(time: pd.Index, unit: str) -> str:
     return f"time [{unit}]" if unit else "time"
 
 
-def one_to_one(totals: Sequence[Total], allowed: Sequence[np.ndarray], marks: list[bool]) -> Chart:
+def one_to_one(totals: Sequence[Total], allowed: Sequence[np.ndarray]) -> Chart:
     """Modelled against measured peaks or volumes of one gauge.
 
-    `allowed` has the slope and the intercept of the lines between which the limit is met, and
-    `marks` tells which of the totals miss it.
+    `allowed` has the slope and the intercept of the lines between which the limit is met.
     """
     name, unit = totals[0].name, f" [{totals[0].unit}]" if totals[0].unit else ""
     chart = Chart(f"modelled against measured {name}", 640, 560)
@@ -222,9 +222,9 @@ def one_to_one(totals: Sequence[Total], allowed: Sequence[np.ndarray], marks: li
     crosses = np.column_stack([x.at(values[:, 0]), y.within(values[:, 2])])
     crosses = crosses[np.isfinite(crosses[:, 1])].astype(int)
     chart.paths["given"] = "".join(f"M{a - 6} {b}h12m-6-6v12" for a, b in crosses)
-    for one, is_missed in zip(totals, marks, strict=True):
+    for one in totals:
         s = one.curves.series
-        style = f"{s.use} missed" if is_missed else s.use
+        style = f"{s.use} missed" if one.is_missed else s.use
         place = float(x.at(one.measured)), float(y.at(one.calibrated))
         chart.dots.append(Dot(*place, s.event, style, one.curves.anchor))
     return chart

@@ -115,16 +115,10 @@ class GaugeFit:
         )
 
     def one_to_one(self) -> Iterator[charts.Chart]:
-        tested = [row["event"] for row in self.rows if row["nse"] is not None]
-        found = [one for event in tested for one in totals(self.curves[event])]
+        found = [one for row in self.rows for one in totals(self.curves[row["event"]], row)]
         for name in _LIMITED_BY:
             if alike := [one for one in found if one.name == name]:
-                marks = [self._is_missed(one) for one in alike]
-                yield charts.one_to_one(alike, self._allowed(name), marks)
-
-    def _is_missed(self, total: Total) -> bool:
-        row = next(row for row in self.rows if row["event"] == total.curves.series.event)
-        return self._varies(row) and any(key in row["missed"] for key in _LIMITED_BY[total.name])
+                yield charts.one_to_one(alike, self._allowed(name))
 
     def _allowed(self, name: str) -> list[np.ndarray]:
         """The slope and the intercept of the two lines between which a total meets its limit."""
@@ -136,21 +130,21 @@ class GaugeFit:
         return []
 
 
-def totals(curves: Curves) -> list[Total]:
-    """A measured series' peak, and its volume if it is a flow."""
+def totals(curves: Curves, row: Row) -> list[Total]:
+    """A series' peak and its volume, as far as its `row` of scores judges them."""
     s = curves.series
-    if not s.is_measured:
-        return []
     seen = np.isfinite(s.observed)
     values = np.array([s.observed, curves.calibrated, s.as_given])[:, seen]
-    measured, calibrated, as_given = values.max(axis=1)
-    found = [Total("peak", s.unit, measured, calibrated, as_given, curves)]
-    if units.dimension(s.unit) == "flow" and s.time_unit == "min" and seen.sum() > 1:
+    found = {}
+    if row["peak_error"] is not None:
+        found["peak"] = s.unit, values.max(axis=1)
+    is_flow = units.dimension(s.unit) == "flow" and s.time_unit == "min"
+    if row["volume_error"] is not None and is_flow:
         seconds = 60 * np.median(np.diff(s.elapsed[seen]))
         rate, unit = ("cfs", "ft³") if units.spelling(s.unit) in _US_FLOWS else ("m3/s", "m³")
-        measured, calibrated, as_given = units.convert(values.sum(axis=1), s.unit, rate) * seconds
-        found.append(Total("volume", unit, measured, calibrated, as_given, curves))
-    return found
+        found["volume"] = unit, units.convert(values.sum(axis=1), s.unit, rate) * seconds
+    missed = {name for name, keys in _LIMITED_BY.items() if set(keys) & set(row["missed"])}
+    return [Total(k, unit, curves, k in missed, *three) for k, (unit, three) in found.items()]
 
 
 def gauge_fits(
@@ -186,7 +180,7 @@ def _count(check: dict[str, Any] | None, uses: list[str]) -> TableCell:
     if check is None:
         return TableCell("–")
     notes = ["{} of {}".format(*check["counts"].get(use, (0, 0))) for use in uses]
-    flag = "not the largest" if check["misses_largest"] else ""
+    flag = "misses the largest" if check["misses_largest"] else ""
     return TableCell(_RESULTS[check["result"]], notes, check["result"], flag=flag)
 
 

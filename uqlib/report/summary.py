@@ -1,7 +1,7 @@
 """summary.json, from the notebooks' stored notes. docs/results.md describes its keys."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -58,6 +58,16 @@ def summarize(study: Study, notes: Mapping[str, Notes], new: int) -> dict[str, A
     places = summary["decisions"]["places"] if summary["decisions"] else []
     summary["warnings"] += [one.to_json() for one in near_poor_gauges(verdict.checks, places)]
     return summary | {"verdict": str(verdict), "trust": asdict(verdict)}
+
+
+def median_scores(summary: dict[str, Any]) -> Iterator[str]:
+    """For the terminal, a line for each gauge and use."""
+    columns = ["gauge", "use", "nse_before", "nse"]
+    scores = pd.DataFrame(summary["scores"], columns=columns).dropna()
+    for (gauge, use), rows in scores.groupby(["gauge", "use"]):
+        before, after = rows["nse_before"].median(), rows["nse"].median()
+        over = f" (medians of {len(rows)} events)" if len(rows) > 1 else ""
+        yield f"{gauge} ({use}): NSE {before:.3f} before, {after:.3f} after{over}"
 
 
 def stored_table(notes: Mapping[str, Notes], notebook: str, name: str) -> pd.DataFrame:

@@ -32,6 +32,7 @@ _OPENINGS = {
 _UNTRUSTED = "The model cannot be trusted."
 _LEAST_GAIN = 0.02  # of NSE
 _FEW = 3  # storms: fewer say little
+_OF_EMULATORS = ("emulator_poor",)  # of notebook 03, on which no fit through the engine rests
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def judge(study: Study, summary: dict[str, Any]) -> Verdict:
     """The verdict on a summary's scores and warnings."""
     notices = [Notice.from_json(record) for record in summary["warnings"]]
     faults = _faults(notices)
-    provisos = list(_provisos(summary, notices))
+    provisos = list(_provisos(study, summary, notices))
     scored = [row for row in summary["scores"] if row["nse"] is not None]
     if not scored:
         why = _why_unjudged(study, summary["scores"])
@@ -69,7 +70,8 @@ def judge(study: Study, summary: dict[str, Any]) -> Verdict:
             return Verdict("untrusted", _UNTRUSTED, [*faults, why, *provisos])
         return Verdict("unjudged", why, provisos)
 
-    tests = scored + left_out(summary)
+    order = {gauge: place for place, gauge in enumerate(study.gauges)}
+    tests = sorted(scored + left_out(summary), key=lambda row: order.get(row["gauge"], 0))
     checks = list(_checks(tests))
     misses = list(_on_misses(study, tests, notices))
     reservations = [
@@ -222,7 +224,8 @@ def _on_misses(study: Study, tests: list[Row], notices: Sequence[Notice]) -> Ite
         text += f" The likely cause: {warnings.WORDS[codes[0]]['cause']}."
     yield text
     for code, times in Counter(codes[0] for codes in causes.values() if codes).most_common(2):
-        yield f"In {times} of the others, {warnings.WORDS[code]['cause']}."
+        if times > 1:
+            yield f"In {times} of the others, {warnings.WORDS[code]['cause']}."
     yield from _pattern([missing[place] for place, codes in causes.items() if not codes])
 
 
@@ -302,11 +305,15 @@ def _no_gain(scored: list[Row], values: list[dict[str, Any]]) -> Iterator[str]:
         yield "Calibration hardly improved on the model as given."
 
 
-def _provisos(summary: dict[str, Any], notices: Sequence[Notice]) -> Iterator[str]:
+def _provisos(study: Study, summary: dict[str, Any], notices: Sequence[Notice]) -> Iterator[str]:
     """What more computing, or other settings, would mend."""
     if summary["converged"]["discrepancy"] is False:  # nothing comes from the other fit
         yield "The results are provisional, because their calculation had not settled."
-    if any(one.severity == "serious" and one.audience == "modeller" for one in notices):
+    has_table = any(event.table for event in study.events.values())
+    is_engines = summary["settings"].get("error_model") == "storms" and not has_table
+    harmless = _OF_EMULATORS if is_engines and summary["scores"] else ()
+    serious = [n for n in notices if n.severity == "serious" and n.audience == "modeller"]
+    if any(n.code not in harmless and not warnings.is_of_model_as_given(n) for n in serious):
         yield "The results are provisional, because of a serious warning for the modeller."
     if summary["quick"]:
         yield "This is a quick look, from few runs."

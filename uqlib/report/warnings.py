@@ -12,6 +12,7 @@ from uqlib.study.survey import CALIBRATED, OF_MODEL
 
 WORDS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
 _NAMES_A_KEY = re.compile(r"`|\b[a-z_]+ = |\b(?:exclude|score_from|with the key)\b")
+_ASIDE_ON_A_KEY = re.compile(r" \(the setting '\w+'\)")  # in the reason of a failed run
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,18 @@ class Kind:
 
 def for_client(message: str) -> str:
     """A message without its advice on the keys of a study file, which is for the modeller."""
-    finding, *rest = BETWEEN_SENTENCES.split(message)
+    finding, *rest = BETWEEN_SENTENCES.split(_ASIDE_ON_A_KEY.sub("", message))
     return " ".join([finding, *(one for one in rest if not _NAMES_A_KEY.search(one))])
+
+
+def is_of_model_as_given(notice: Notice) -> bool:
+    """Whether the calibration may have mended it. If it has not, another notice says so."""
+    return notice.code in OF_MODEL and not notice.gist.startswith(CALIBRATED)
 
 
 def likely_causes(notices: Sequence[Notice], row: Row) -> list[str]:
     """The codes of the warnings that may explain a miss. One on a gauge says "At NAME,"."""
-    of_storm = [one for one in notices if row["event"] in one.events]
-    of_storm = [n for n in of_storm if n.code not in OF_MODEL or n.gist.startswith(CALIBRATED)]
+    of_storm = [n for n in notices if row["event"] in n.events and not is_of_model_as_given(n)]
     here = f"At {row['gauge']},"
     codes = {one.code for one in of_storm if here in one.gist or "At " not in one.gist}
     return [

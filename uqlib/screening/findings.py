@@ -49,7 +49,7 @@ def meter_faults(storms: Sequence[Hydrograph]) -> Iterator[Finding]:
         if spans := faults.spikes(one.measured.dropna(), one):
             spikes[one.storm] = listed(spans)
         if one.runoff_coefficient > 1 and not _model_explains(one):
-            surplus[one.storm] = f"{one.runoff_coefficient:.1f} times the rain"
+            surplus[one.storm] = f"{one.runoff_coefficient:.2f} times the rain"
     yield from in_storms("flat_line", gauge, "the reading stands still in a storm", flat, _EXCLUDE)
     yield from in_storms("zeros", gauge, "the reading falls to 0 in a storm", zeros, _EXCLUDE)
     yield from in_storms("spikes", gauge, "single readings leap out of the curve", spikes, _EXCLUDE)
@@ -220,17 +220,25 @@ def _clear_shift(one: Hydrograph) -> float:
     """The minutes by which the model is late, if a shift makes it a much better match."""
     step = one.measured.index[1] - one.measured.index[0]
     reach = int(min(_LONGEST_SHIFT / step, len(one.measured) / 2))
-    measured, modelled = one.measured.to_numpy(), one.modelled.to_numpy()
+    seen = np.flatnonzero(one.seen)
+    measured, modelled = one.measured.to_numpy()[seen], one.modelled.to_numpy()
     match = {}
     for lag in np.unique(np.linspace(-reach, reach, 313).round().astype(int)).tolist():
-        earlier = measured[max(-lag, 0) : len(measured) - max(lag, 0)]
-        later = modelled[max(lag, 0) : len(measured) - max(-lag, 0)]
-        both = np.isfinite(earlier + later)
-        can_compare = both.sum() >= 20 and np.ptp(earlier[both]) > 0 and np.ptp(later[both]) > 0
-        match[lag] = np.corrcoef(earlier[both], later[both])[0, 1] if can_compare else -1.0
+        both = slice(*seen.searchsorted([-lag, len(modelled) - lag]))
+        match[lag] = _correlation(measured[both], modelled[seen[both] + lag])
     best = max(match, key=match.__getitem__)
     is_clear = match[best] > 0.6 and 1 - match[best] < 0.6 * (1 - match[0])
     return best * step.total_seconds() / 60 if is_clear else 0.0
+
+
+def _correlation(a: np.ndarray, b: np.ndarray) -> float:
+    """-1 where it cannot be told. `np.corrcoef` takes several times as long."""
+    if len(a) < 20:
+        return -1.0
+    a, b = a - a[0], b - b[0]  # so that a constant becomes exactly 0
+    a, b = a - a.sum() / len(a), b - b.sum() / len(b)
+    scale = math.sqrt((a @ a) * (b @ b))
+    return float(a @ b / scale) if scale > 0 else -1.0
 
 
 def odd_base_levels(storms: Sequence[Hydrograph]) -> Iterator[Finding]:

@@ -4,28 +4,24 @@ Each rule stays with the function that needs it, and is only asked here. Those f
 to import, so that waits until a setting has been chosen that they might refuse.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from uqlib.errors import InputError
-from uqlib.study.notebooks import NOTEBOOKS, PCE
+from uqlib.study.notebooks import PCE
 from uqlib.study.records import Study
 from uqlib.study.storm_factors import with_storm_factors
 
 
-def refuse_settings(
-    study: Study, settings: Mapping[str, Any], notebooks: Collection[str] = NOTEBOOKS
-) -> None:
-    """Raise the `InputError` that one of these notebooks would raise only when its turn came."""
-    if PCE not in notebooks:
+def refuse_settings(study: Study, settings: Mapping[str, Any]) -> None:
+    """Raise the `InputError` that notebook 03 would raise only when its turn came."""
+    options = {name: settings[name] for name in ("method", "max_degree", "hyperbolic")}
+    if options["method"] != "bayesian" and options["max_degree"] is None:
         return
     if settings["error_model"] == "storms" and not study.factors:
         study = with_storm_factors(study)
     fitted = [name for name, event in study.events.items() if event.use == "calibration"]
     inputs = max((study.inputs(event) for event in fitted), key=len, default={})
-    options = {name: settings[name] for name in ("method", "max_degree", "hyperbolic")}
-    if options["method"] != "bayesian" and options["max_degree"] is None:
-        return
     from uqlib.emulation.emulator import Emulator
     from uqlib.emulation.polynomials import truncated
 

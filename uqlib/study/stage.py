@@ -17,7 +17,6 @@ from uqlib.runs.store import RunStore
 from uqlib.study import cells, display, folder, provenance
 from uqlib.study.builtin import load_study, with_ranges
 from uqlib.study.notebooks import DATA, NOTEBOOKS
-from uqlib.study.refusals import refuse_settings
 from uqlib.study.results import Notes, load_results, read_notes, write_results
 from uqlib.study.running import Runner
 from uqlib.study.settings import SETTINGS, convert, decisive, resolve
@@ -138,19 +137,12 @@ class Stage:
         parameters = {name: before.get(name) for name in cells.PLACES} | given
         stage = cls(notebook, parameters)
         stage._refuse_ignored(parameters)
-        of_all = {name: parameters.get(name) for name in SETTINGS}
-        if notebook == DATA:  # it refuses for all, or they would do so after the long wait
-            chosen = resolve(of_all, stage.study.settings, stage.study.defaults)
-            refuse_settings(stage.study, chosen | vars(stage.settings))
-        else:
-            refuse_settings(stage.study, vars(stage.settings), [notebook])
         if shell:
             stage._namespace, stage._cells = namespace, follower
             stage._catch_notices()
-        if shell and not cells.parameter_cell(namespace).startswith(cells.INJECTED):
-            for name in [
-                k for k in of_all if of_all[k] is not None and k not in vars(stage.settings)
-            ]:
+            chosen = {name for name in SETTINGS if parameters.get(name) is not None}
+            is_by_hand = not cells.parameter_cell(namespace).startswith(cells.INJECTED)
+            for name in sorted(chosen - vars(stage.settings).keys()) if is_by_hand else ():
                 stage.say(f"'{name}' does nothing here. Set it in the notebook that lists it.")
         return stage
 
