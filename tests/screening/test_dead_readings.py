@@ -86,3 +86,15 @@ def test_a_copy_is_found_under_other_times_but_a_like_storm_is_not():
     copy = flow.round(2).shift(freq="30D")
     assert originals.copies_in(copy[20:], ["fitted"]) == {"fitted": Span(*copy.index[[20, 59]])}
     assert originals.copies_in(noisy(5 + routed(SHOWER, 6), seed=1), ["fitted"]) == {}
+
+
+@pytest.mark.parametrize("pause", ["0h", "500h"])
+def test_a_slow_recession_that_is_rounded_does_not_stand_still(pause):
+    """Not even if the logger pauses, and finds another flow when it goes on."""
+    exact = pd.Series(np.linspace(3.274, 3.246, 120), TIMES)
+    later = pd.Series(
+        [3.24, 3.24] if pause == "0h" else [1.87, 1.87], TIMES[:2] + pd.Timedelta("10h")
+    )
+    record = pd.concat([exact.round(2), later.shift(freq=pause)])
+    dry_spell = Hydrograph("after", "G", "flow", "l/s", exact.round(2), exact, 0 * SHOWER, AREA)
+    assert dead_readings(dry_spell, record) == {}

@@ -275,3 +275,14 @@ def test_init_places_each_gauges_rain_and_writes_what_it_fills(project, folder, 
     np.testing.assert_allclose(first_gage(text), DEPTHS.mask(IS_OUT, OTHER), atol=1e-6)
     struck = re.sub(r".*gage = .*\n", "", text)
     np.testing.assert_allclose(first_gage(struck), DEPTHS.mask(IS_OUT, 0), atol=1e-6)
+
+
+@pytest.mark.parametrize("file", ["depths.csv", "absent.dat"])
+def test_an_event_with_its_own_rain_never_reads_the_models(project, folder, file):
+    DEPTHS.rename("rain (mm)").to_csv(folder / "depths.csv")
+    pd.Series(1.0, TIMES, name="flow (l/s)").to_csv(folder / "flow.csv")
+    project.write("net.inp", project.model_text.replace("TIMESERIES Storm", f"FILE {file} G1 MM"))
+    text = project.study().read_text(encoding="utf-8").partition("[[events]]")[0]
+    text += '[[events]]\nname = "late"\nrain = "depths.csv"\nstart = 2020-06-05\nend = 2020-06-07\n'
+    event = load_study(project.write("late.toml", text)).events["late"]
+    assert event.simulator.rain().sum() == pytest.approx(DEPTHS["2020-06-05":"2020-06-06"].sum())

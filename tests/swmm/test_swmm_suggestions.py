@@ -10,7 +10,7 @@ from support import run_batch
 
 from uqlib.swmm.model import Model
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
-from uqlib.swmm.suggestions import suggested_at_gauges, suggested_parameters
+from uqlib.swmm.suggestions import missing_processes, suggested_at_gauges, suggested_parameters
 
 GAUGES = [Gauge("q", link="C2"), Gauge("h", node="J2", quantity="depth")]
 PLACEHOLDERS = {"0.015 0.2 1.5 4": "0.01 0.1 0.05 0.05", "0.013": "0.01"}
@@ -95,6 +95,16 @@ def test_placeholders_get_the_range_of_their_quantity(small):
     assert found["width"].low < 0.25 and found["imperviousness"].low < 0.25
     in_inches = by_name(small.model(PLACEHOLDERS | {"LPS": "CFS"}))["impervious_storage"]
     assert not in_inches.scale.absolute and in_inches.high > 7 and in_inches.unit == "in"
+
+
+def test_land_whose_losses_are_all_placeholders_keeps_its_imperviousness_and_delay(small):
+    model = small.model({"0.015 0.2 1.5 4": "0 0 0 0", "20 5 4": "0 0 4"})
+    found = by_name(model)
+    assert missing_processes(model, 1, timedelta(days=1))[0].scale.name == "delay"
+    simulator = SwmmSimulator(model, [one.scale for one in found.values()], GAUGES)
+    soil = {"infiltration_rate": 10}
+    volumes = [simulator(soil | {"imperviousness": share})["q"].sum() for share in (0.5, 1)]
+    assert volumes[0] < 0.95 * volumes[1]
 
 
 def test_pipes_keep_their_capacity_even_beside_a_channel(small):

@@ -99,7 +99,6 @@ def _stuck(
     values: pd.Series, modelled: pd.Series, rain: pd.Series, record: pd.Series
 ) -> Iterator[Span]:
     """A full pipe or a pump stands still too, but leaves its level gently or comes back to it."""
-    height = values.max() - values.min()
     for span in stuck_in_rain(values, rain):
         model = modelled.loc[span.first : span.last]
         model_moves = np.ptp(model) > 0.2 * np.ptp(modelled) and not _flat_spans(model, HOUR)
@@ -108,11 +107,21 @@ def _stuck(
             yield span
     for span in [] if frozen_in_storm(modelled) else frozen_in_storm(values):
         level = values[span.first]
-        after = values[values.index > span.last]
-        ends_in_leap = len(after) > 0 and abs(after.iloc[0] - level) > 0.2 * height
         is_habit = (record == level).sum() > 1.5 * len(values.loc[span.first : span.last])
-        if ends_in_leap and not is_habit:
+        if _ends_in_leap(values, span, record) and not is_habit:
             yield span
+
+
+def _ends_in_leap(values: pd.Series, span: Span, record: pd.Series) -> bool:
+    """A change over a gap in the record is no leap, and neither is one of the last digit."""
+    stop = values.index.get_loc(span.last) + 1
+    if stop == len(values):
+        return False
+    before, last, following = values.index[stop - 2 : stop + 1]
+    leap = abs(values.iloc[stop] - values.iloc[stop - 1])
+    last_digit = np.diff(np.unique(record)).min()
+    is_high = leap > max(0.2 * (values.max() - values.min()), 2.5 * last_digit)
+    return bool(is_high and following - last <= max(2 * (last - before), HOUR))
 
 
 def spikes(values: pd.Series, one: Hydrograph) -> list[Span]:

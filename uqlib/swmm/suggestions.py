@@ -165,7 +165,15 @@ def _conduits(model: Model, scale: Scale, advice: Advice) -> Suggestion | None:
     return _as_advised(model, scale, advice)
 
 
+def _paved_share(model: Model, scale: Scale, advice: Advice) -> Suggestion | None:
+    """On land without any losses it acts too, once other parameters replace those zeros."""
+    if acts(model, scale) or acts(model, Scale("impervious_storage", absolute=True)):
+        return _within_limit(model, scale, advice.times, advice.reason)
+    return None
+
+
 _OWN_RULES = {
+    "imperviousness": _paved_share,
     "routed_to_pervious": _routed,
     "pipe_roughness": _conduits,
     "channel_roughness": _conduits,
@@ -178,7 +186,8 @@ def missing_processes(model: Model, storms: int, record: timedelta) -> list[Sugg
     Each leaves the model as it is until the measurements say otherwise.
     """
     found: list[Suggestion | None] = []
-    if acts(model, Scale("width")) and acts(model, Scale("delay")):
+    of_land = (Scale("width"), Scale("impervious_roughness", absolute=True))
+    if any(acts(model, scale) for scale in of_land) and acts(model, Scale("delay")):
         found.append(_delay(model))
     if storms >= _MANY_STORMS and acts(model, Scale("rdii_share")):
         reason = "Dry ground holds back the first rain of a storm."
@@ -321,9 +330,11 @@ def _at_levels(model: Model, sensors: Sequence[Gauge]) -> list[Suggestion]:
 
 
 def _multiplier(model: Model, scale: Scale, ends: Range, reason: str) -> Suggestion | None:
+    return _within_limit(model, scale, ends, reason) if acts(model, scale) else None
+
+
+def _within_limit(model: Model, scale: Scale, ends: Range, reason: str) -> Suggestion | None:
     """A multiplier that stops where it would take most of the values past their limit."""
-    if not acts(model, scale):
-        return None
     own = current_values(model, scale)
     low, high = ends
     high = max(min(high, scale.quantity.limits[1] / np.median(own[own != 0])), 1.0)

@@ -123,9 +123,9 @@ class SwmmEvents:
         window = event.window
         first = window.first if isinstance(window.first, datetime) else start
         routed = [(a, b) for a, b, _ in storms_of(entries).values()] or [(first, end)]
-        cold_start = self._cold_start(given, start)
-        origin = cold_start or state.continuous_start(model, start)
         has_past = "like" in entries.data or "rain" not in entries.data
+        cold_start = self._cold_start(given, start) if has_past else None
+        origin = cold_start or state.continuous_start(model, start)
         is_continued = (
             origin < start
             and has_past
