@@ -252,6 +252,19 @@ def test_a_parameter_without_effect_is_idle_and_stays_as_given(catchment):
     assert fit.candidates.iloc[0]["spare"] == 7
 
 
+def test_a_parameter_that_has_no_effect_only_near_the_fit_is_not_put_back(catchment):
+    def leaking(points, series):  # like a storage, which overflows only if it is shallow
+        more = np.maximum(0.2 - points["depth"], 0)
+        return catchment.run(points.assign(gain=points["gain"] + more), series)
+
+    calibration = calibration_of(catchment)
+    calibration.priors["depth"] = calibration.ranges["depth"] = stats.uniform(0.3, 1)
+    calibration.given = GIVEN | {"depth": 0.01}
+    fit = fitted(Survey(calibration, leaking))
+    assert fit.idle == []
+    assert fit.candidates.iloc[0]["depth"] > 0.2
+
+
 def test_the_weather_between_storms_goes_with_the_storm_before_it(catchment):
     s = catchment.storm().series(TRUTH, 0)
     names = ["before", "June", "after June", "July", "after July"]

@@ -66,6 +66,7 @@ class LeftOutStorms:
         self.survey = survey
         record, descent = survey.record, survey.descent
         self._seed = survey.calibration.seed
+        self._idle = survey.idle()
         self._storms = [s for s in survey.series if record.storm_of[s.event] == s.event]
         several = len(record.storms) > 1
         fitted = {name: runs[0] for name, runs in survey.simulate(descent.point).items()}
@@ -107,7 +108,7 @@ class LeftOutStorms:
         fits_worse = descent.misfit.cost(given) < descent.misfit.cost(descent.run)
 
         table = pd.concat([descent.point, pd.DataFrame([survey.calibration.given])], join="inner")
-        for name in survey.idle():
+        for name in self._idle:
             table[name] = survey.calibration.given[name]
         labels = ["best fit", AS_GIVEN], [survey.nse(left_out), survey.nse(given)]
         table.index = pd.MultiIndex.from_arrays(labels, names=CANDIDATE_LABELS)
@@ -116,7 +117,7 @@ class LeftOutStorms:
     def fit(self, draws: Any, table: pd.DataFrame) -> SurveyFit:
         """All that predictions need, with these `draws` from the survey's posterior."""
         calibration = replace(self.survey.calibration, errors=self.errors)
-        return SurveyFit(calibration, draws, table, self.candidates(), self.survey.idle())
+        return SurveyFit(calibration, draws, table, self.candidates(), self._idle)
 
     def ranking(self, models: Any, chosen: str) -> pd.DataFrame:
         """The `candidates` by their NSE. Other error models are no rivals of this one."""

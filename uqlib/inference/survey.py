@@ -96,13 +96,24 @@ class Survey:
         return float(1 - np.exp(np.log(ratios + 1e-12).mean()))
 
     def idle(self) -> list[str]:
-        """The parameters that change next to nothing at any gauge in any storm."""
+        """The parameters that change next to nothing at any gauge in any storm.
+
+        Their slopes say so, and a run at their given values too: a storage may have no slope only
+        because the fit has made it too deep to fill.
+        """
         axes, descent = self.axes, self.descent
+        allowed = NO_EFFECT**2 * self.record.sums(descent.errors[:-1] ** 2)
         changes = self.record.sums((descent.slopes[:-1] * (axes.high - axes.low)).T ** 2)
-        misfits = self.record.sums(descent.errors[:-1] ** 2)
-        is_idle = np.all(changes <= NO_EFFECT**2 * misfits, axis=(1, 2))
-        is_idle &= descent.slopes[-1] == 0  # nor does it keep water from being lost
-        return [name for name, idle in zip(axes.names, is_idle, strict=True) if idle]
+        is_flat = np.all(changes <= allowed, axis=(1, 2))
+        is_flat &= descent.slopes[-1] == 0  # nor does it keep water from being lost
+        idle: dict[str, float] = {}
+        for name in np.compress(is_flat, axes.names).tolist():
+            tried = idle | {name: self.calibration.given[name]}
+            (run,) = self.record.of(self.simulate(descent.point.assign(**tried)))
+            change = descent.misfit.errors(run) - descent.errors[:-1]
+            if np.all(self.record.sums(change**2) <= allowed):
+                idle = tried
+        return list(idle)
 
     def posterior(self) -> Posterior:
         """Of the simulator's parameters alone. Each call fits the emulator to all runs so far."""

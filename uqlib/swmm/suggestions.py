@@ -208,10 +208,9 @@ def _delay(model: Model) -> Suggestion:
     step = max(interval for _, _, interval in gages) / 60
     dry = min(seconds[depths > 0].min(initial=np.inf) for seconds, depths, _ in gages) / 60
     lead = min(np.clip(step, *_LEAD), dry if dry >= 0 else np.inf)
-    reason = (
-        "The travel time in sewers that the model omits; below 0, the rain is on record a little"
-        " late. Only the timing changes."
-    )
+    reason = "The travel time in sewers that the model omits. Only the timing changes."
+    if lead >= 1:
+        reason += " Below 0, the rain is on record a little late."
     high = _rounded(max(travel, _LEAST_DELAY))
     return Suggestion(Scale("delay"), -int(lead), high, False, 0, "min", reason)
 
