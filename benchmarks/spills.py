@@ -23,7 +23,6 @@ from uqlib.decisions import corrections
 from uqlib.decisions.cases import run_cases
 from uqlib.decisions.spills import beside_measured, by_year
 from uqlib.inference.left_out import LeftOutStorms
-from uqlib.inference.survey import Survey
 from uqlib.study import calibrating, design
 from uqlib.study.definition.options import simulators_of
 from uqlib.study.definition.overflows import watched_periods
@@ -34,8 +33,8 @@ from uqlib.swmm.options import AS_IS
 from uqlib.swmm.overflows import WATCHED, Overflow
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
 
-CATCHMENTS = 24
-TRUTHS = 6  # of each: under the same gauge, other rain may have fallen
+CATCHMENTS = 16
+TRUTHS = 8  # of each: under the same gauge, other rain may have fallen
 DRAWS = 64
 QUANTITIES = ("spills", "hours", "volume")
 HEAD = """[OPTIONS]
@@ -186,9 +185,7 @@ def calibrated(path, **settings):
     for gauge, p in calibration.storm_priors().items():
         options = {"power": chosen.power, "offset": p.offset, "floor": p.floor, "block": p.block}
         errors[gauge] = uqlib.StormErrors(p.sigma, spread, memory=0.95, delay=delay, **options)
-    calibration = calibration.under(errors)
-    lost = calibrating.lost_water(study, calibration, run.events)
-    survey = Survey(calibration, calibrating.runner(run.series), lost)
+    survey = calibrating.method(study, calibration.under(errors), run, warn)
     survey.refine(chosen.refine_runs, warn)
     draws = uqlib.sample_metropolis(survey.posterior(), chains=8, iterations=4000, seed=0)
     return run, LeftOutStorms(survey).fit(draws, pd.DataFrame())
@@ -211,9 +208,9 @@ def predicted(run, fit):
 def years_of(seed):
     """For each true year of a catchment and each quantity: the truth, and the 90% interval."""
     folder = WORK / "spills" / f"catchment {seed}"
-    truth = write_catchment(folder, seed, 2003)
+    truth = write_catchment(folder, seed, 2002)
     truths = [truth() for _ in range(TRUTHS)]
-    study = with_more(folder, PREDICTION.format(first=2001, last=2003))
+    study = with_more(folder, PREDICTION.format(first=2001, last=2002))
     both = predicted(*calibrated(study, quick=True))
     for is_corrected, cases in enumerate(both):
         for row, true, name in product(by_year(cases).to_dict("records"), truths, QUANTITIES):

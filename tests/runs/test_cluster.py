@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
 import sys
@@ -17,9 +18,12 @@ from uqlib.runs import executors
 from uqlib.runs.runner import Request, run_batches
 from uqlib.runs.store import RunStore
 from uqlib.swmm.model import Model
+from uqlib.swmm.overflows import Overflow
+from uqlib.swmm.rain import STORM_SEED, STORM_SPREAD
 from uqlib.swmm.scales import Scale
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 QUIET = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 
@@ -100,7 +104,7 @@ def test_a_cluster_that_loses_workers_gives_the_local_results(
 def test_swmm_runs_of_several_events_go_to_a_cluster_together(cluster, store, tmp_path):
     _, address, add_worker = cluster
     add_worker()
-    model = Model.read(Path(__file__).parents[1] / "fixtures" / "small.inp")
+    model = Model.read(FIXTURES / "small.inp")
     ends = [model.end, model.end - pd.Timedelta("1h")]
     events = [SwmmSimulator(model, [Scale("rain")], [Gauge("q", link="C2")], end=e) for e in ends]
     requests = [
@@ -111,6 +115,23 @@ def test_swmm_runs_of_several_events_go_to_a_cluster_together(cluster, store, tm
     for there, here in zip(remote, local, strict=True):
         assert there.new == 2 and there.matrix("q").equals(here.matrix("q"))
         assert there.statistic("link", "full_flow").equals(here.statistic("link", "full_flow"))
+
+
+@pytest.mark.slow
+def test_a_cluster_counts_the_same_spills_under_each_storms_own_factor(cluster, store, tmp_path):
+    _, address, add_worker = cluster
+    add_worker()
+    rain = "".join(f"RG1 2024 1 {day} 6 {5 * k} 2\n" for day in (2, 9, 20) for k in range(12))
+    (tmp_path / "rain.dat").write_text(rain, encoding="ascii")
+    model = Model.read(shutil.copy(FIXTURES / "faults" / "tank.inp", tmp_path))
+    simulator = SwmmSimulator(model, [Scale("rain")], [Gauge("q", link="M1")])
+    draws = pd.DataFrame({"rain": 1.0, STORM_SPREAD: 0.2, STORM_SEED: [1, 2]})
+    requests = [Request(simulator.for_prediction(None, [Overflow("creek", "SPILL")]), draws)]
+    (there,) = run_batches(requests, store, scheduler=address)
+    (here,) = run_batches(requests, RunStore(tmp_path / "local"))
+    assert list(there.statistic("overflow", "spills")["creek"]) == [3, 3]
+    volumes = there.statistic("overflow", "volume")
+    assert volumes.equals(here.statistic("overflow", "volume")) and volumes["creek"].is_unique
 
 
 def test_an_unreachable_scheduler_is_named(in_process, design, store, monkeypatch):

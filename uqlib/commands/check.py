@@ -23,7 +23,7 @@ from uqlib.notices import Notice, merged
 from uqlib.runs.runner import Batch, Request
 from uqlib.runs.store import RunStore
 from uqlib.study.definition.options import simulator_of, simulators_of
-from uqlib.study.definition.overflows import unused_monitors
+from uqlib.study.definition.overflows import unused_monitors, watched_periods
 from uqlib.study.event_series import untouched_point
 from uqlib.study.records import Study
 from uqlib.study.refusals import refuse_settings
@@ -253,6 +253,9 @@ def _expected_duration(
         for use, name in {event.use: event.name for event in events}.items():
             if name in seconds:
                 counts[name] = runs.get(use, 0) * (networks if use == "prediction" else 1)
+    if any(event.use == "prediction" for event in study.events.values()):
+        for name in watched_periods(study):  # run once more at each draw, for the monitor
+            counts[name] = counts.get(name, 0) + runs.get("prediction", 0)
     engine = sum(seconds[event] * count for event, count in counts.items()) / workers
     emulated = (
         with_storm_factors(study) if settings["error_model"] == "storms" else study

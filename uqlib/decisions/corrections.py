@@ -67,7 +67,8 @@ def learn(fitted: Sequence[Case], predicted: Cases, seed: int) -> Correction:
     model and the monitor (Rubin's Bayesian bootstrap).
     """
     rng = np.random.default_rng(seed)
-    rows, ratios = [], {}
+    rows = []
+    ratios: dict[tuple[str, str], pd.Series] = {}
     for name, measured, modelled in _by_overflow(fitted):
         weights = rng.exponential(size=modelled["spills"].shape)
         totals = {k: measured[k].sum() + modelled[k].sum(axis=1).mean() for k in WATCHED}

@@ -126,7 +126,7 @@ def length_in_years(first: datetime, last: datetime) -> float:
 def weeks(first: datetime, last: datetime) -> np.ndarray:
     """The edges of a period's weeks, `in_hours`. Each year begins a new one."""
     years = calendar_years(first, last).values()
-    return np.append(np.concatenate([np.arange(*ends, _WEEK) for ends in years]), in_hours(last))
+    return np.append(np.concatenate([np.arange(a, b, _WEEK) for a, b in years]), in_hours(last))
 
 
 def spill_statistics(
@@ -156,7 +156,7 @@ def spill_statistics(
         if overflow.monitor:
             middles = rows[:, :2].mean(axis=1)
             is_watched = np.searchsorted(overflow.monitor.watched.ravel(), middles) % 2 == 1
-            labels = tuple(str(y) for y, ends in years.items() for _ in np.arange(*ends, _WEEK))
+            labels = tuple(str(y) for y, (a, b) in years.items() for _ in np.arange(a, b, _WEEK))
             weekly = between(weeks(first, draft.end), rows[is_watched], overflow.dry_gap)
             for quantity, values in zip(WATCHED, weekly, strict=False):
                 found[f"weekly {quantity}", overflow.name] = Statistic(labels, values, "")
