@@ -99,7 +99,7 @@ def test_a_gap_is_no_summer_time(read, header, day, lost_hours):
 def test_the_series_names_its_clock(read):
     with pytest.warns(Notice, match="line 2: .*EDT"):
         series = read("2022-11-06 01:30 EDT,1\n2022-11-06 01:00 EST,2\n")
-    assert series.attrs == {"zone": "EDT"}
+    assert series.attrs["zone"] == "EDT"
 
 
 def test_a_change_to_an_unknown_zone_is_refused(read):

@@ -219,7 +219,7 @@ def test_a_written_event_looks_back_to_its_own_campaign(project, continuous, cas
     text = STUDY.replace("flow.csv", "surveys.csv") + f'[[events]]\nname = "late"\n{times}'
     event = load_study(project.study(text=text)).events["late"]
     assert f"{event.simulator.start:%m-%d}" == first
-    assert event.period.is_cold == (case == "plain")
+    assert event.period.is_apart == (case == "plain")
 
 
 @pytest.mark.slow

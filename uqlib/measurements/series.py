@@ -175,6 +175,8 @@ def _chosen_series(sheet: Sheet) -> pd.Series:
         name = with_unit(name, typed_unit)
     series = _in_order(source, values, readings.times.rename("time")).rename(name or None)
     series.attrs = replace(channel.declared, unit=unit, zone=readings.zone).attrs()
+    if source.clock_changes:
+        series.attrs["clock_changes"] = source.clock_changes
     return series
 
 

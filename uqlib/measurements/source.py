@@ -69,6 +69,8 @@ class LoggerFile:
     options: Options
     sheet: str = ""
     notices: list[Notice] = field(default_factory=list)
+    # From each of these times on, so many seconds were taken off the stamps, as for summer time.
+    clock_changes: list[tuple[pd.Timestamp, int]] = field(default_factory=list)
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(self._placed(message, line))

@@ -199,7 +199,12 @@ def on_one_clock(
     seconds = times.as_unit("ms").asi8 / 1000
     if len(changes) > 1:
         names = [zones[row].decode() for row in changes]
-        offsets = [_offset(source, *pair) for pair in zip(names, lines[changes], strict=True)]
+        offsets = [_ahead_of_utc(name) for name in names]
+        if None in offsets:
+            odd = offsets.index(None)
+            problem = f"the time zone changes, and '{names[odd]}' is not known."
+            remedy = "Write an offset such as +01:00, or export in UTC."
+            raise source.error(f"{problem} {remedy}", lines[changes[odd]])
         latest = np.maximum(np.searchsorted(changes, np.arange(len(times)), "right") - 1, 0)
         ahead = np.array(offsets)[latest]
         clock = names[latest[np.argmin(seconds - ahead)]]
@@ -214,15 +219,45 @@ def on_one_clock(
         f" earliest reading, {clock}. If the model keeps another, give clock_offset.",
         lines[1:][np.diff(shifts) != 0][0],
     )
-    return times - shifts.astype("m8[s]"), clock
+    times = times - shifts.astype("m8[s]")
+    in_order = pd.Series(shifts, times).sort_index(kind="stable")
+    source.clock_changes = list(in_order[in_order.diff().fillna(0) != 0].items())
+    return times, clock
 
 
-def _offset(source: LoggerFile, zone: str, line: int) -> int:
-    """The seconds by which a zone such as EDT, +0100 or UTC-5 is ahead of UTC."""
+def clock_offset(series: pd.Series, other: pd.Series) -> pd.Timedelta:
+    """What puts a series that `read_series` gave on the clock of another, as far as they tell.
+
+    If neither names its zone, they are taken to have agreed as they were written.
+    """
+    own, others = (_zone_of(one) for one in (series, other))
+    if own is not None and others is not None:
+        return pd.Timedelta(seconds=others - own)
+    if own is not None or others is not None:
+        return pd.Timedelta(0)
+    both_begun = max(series.index[0], other.index[0])
+    return pd.Timedelta(seconds=_taken_off(series, both_begun) - _taken_off(other, both_begun))
+
+
+def _zone_of(series: pd.Series) -> int | None:
+    """The seconds by which its clock is ahead of UTC, if it says."""
+    zone = series.attrs.get("zone", "")
+    if re.search(_PLACE, zone) and (place := _stated_rule(zone)):
+        ahead = ZoneInfo(place).utcoffset(series.index[0].to_pydatetime())
+        return round(ahead.total_seconds()) if ahead else 0
+    return _ahead_of_utc(zone) if zone else None
+
+
+def _taken_off(series: pd.Series, time: pd.Timestamp) -> int:
+    earlier = [shift for since, shift in series.attrs.get("clock_changes", ()) if since <= time]
+    return earlier[-1] if earlier else 0
+
+
+def _ahead_of_utc(zone: str) -> int | None:
+    """In seconds, for a zone such as EDT, +0100 or UTC-5. None if it is not known."""
     found = re.fullmatch(r"([A-Z]*)(?:([-+]?)(\d\d?):?(\d\d)?)?", zone.upper().replace(" ", ""))
     if not found or found[1] not in _HOURS_AHEAD or int(found[3] or 0) > 14:
-        problem = f"the time zone changes, and '{zone}' is not known."
-        raise source.error(f"{problem} Write an offset such as +01:00, or export in UTC.", line)
+        return None
     hours = int(found[3] or 0) + int(found[4] or 0) / 60
     return round(_HOUR * (_HOURS_AHEAD[found[1]] + (-hours if found[2] == "-" else hours)))
 

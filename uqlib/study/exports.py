@@ -91,7 +91,7 @@ def _models(study: Study, best: pd.Series) -> Iterator[tuple[Path, SwmmSimulator
         event = next(event for event in users if event.period.model is model)
         own = event.simulator.changed(model=model, start=None, end=None, skipped=())
         yield Path(model.name), own, values(event, shared_values(study, best))
-    for period, event in {e.period: e for e in users if e.period.is_cold}.items():
+    for period, event in {e.period: e for e in users if e.period.is_apart}.items():
         name = slug(period.name or event.name)
         yield Path(f"{name}.inp"), period.simulator, values(event, shared_values(study, best))
     with_parameters = {p.event for p in study.parameters.values()}

@@ -169,7 +169,7 @@ class Period:
     table: RunTable | None = None  # in place of a simulator
     name: str = ""  # of the study file's event that lists its storms
     model: Any = None  # the user's SWMM model, if this is a part of its own run
-    is_cold: bool = False  # whether it is of a later campaign, which starts afresh
+    is_apart: bool = False  # whether that model cannot repeat it, for a cold start or other rain
 
 
 @dataclass(frozen=True)

@@ -343,6 +343,19 @@ def _converted(model: Model, gage: Row, source: str) -> bytes:
         ) from None
 
 
+def is_in_gap(model: Model, start: datetime, end: datetime) -> bool:
+    """Whether nothing is known of the rain in a whole period."""
+    return any(first <= start and end <= last for first, last in model.rain_gaps)
+
+
+def has_rain(model: Model, start: datetime, end: datetime) -> bool:
+    """Whether any falls in a period, by records that exist and that the engine can read."""
+    try:
+        return bool(rain_by_gage(model, end - start, start, end).any(axis=None))
+    except InputError:
+        return False
+
+
 def is_within(spans: Sequence[tuple[datetime, datetime]], times: pd.Index) -> np.ndarray:
     """Which times lie in any of the spans, each of which holds its start but not its end."""
     starts, ends = (pd.DatetimeIndex(sorted(span[k] for span in spans)) for k in (0, 1))

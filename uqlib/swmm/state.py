@@ -25,7 +25,7 @@ _VARIABLE_STEP = 1.0  # seconds, as short pipes commonly make it
 def continuous_start(model: Model, moment: datetime) -> datetime:
     """Where the continuous run up to a moment begins: with the model, or else with its rain."""
     first, _ = rain_period(model) or (model.start, model.end)
-    if model.start <= moment and first < model.end:
+    if model.start <= moment < model.end + _YEAR and first < model.end:
         return model.start
     return rdii_start(model, min(max(first - _DAY, moment - _YEAR), moment))
 

@@ -142,7 +142,7 @@ class _Survey:
             parts.append(
                 replace(event, start=start, score_from=since, end=end, storms=storms, is_cold=True)
             )
-        return parts if len(parts) > 1 else [event]
+        return parts or [event]
 
     def _take_whole_record(self, event: PlannedEvent) -> None:
         """But beyond a dry spell from any rain, the rain may just not be on record."""
@@ -214,7 +214,8 @@ def _explain_whole_period(plan: Plan, model: Model, is_measured: bool) -> None:
         if not is_measured:
             plan.notes.append(
                 f"{record.label} goes from {times.min()} to {times.max()}, and {model.name} from"
-                f" {model.start} to {model.end}. The study cannot run until you correct the times."
+                f" {model.start} to {model.end}. The study cannot run until you correct the times,"
+                " or give the rain of that time with --rain."
             )
         elif record.values[model.start : model.end].nunique() == 1:
             plan.notes.append(
@@ -267,7 +268,7 @@ def _choose_start_state(plan: Plan) -> None:
             ' hotstart = "ignore", so runs start cold; score_from leaves a warm-up unscored.'
         )
     elif any(one.model.uses("HOTSTART") and one.start != one.model.start for one in plan.events):
-        plan.why_cold = "the hot start is for the model's own start, and the record begins earlier"
+        plan.why_cold = "the hot start is for the model's own start, and the record has another"
     for event in plan.events:
         starts_hot = event.model.uses("HOTSTART") and not plan.why_cold
         if plan.why_cold or (state.has_own_flow(event.model) and not starts_hot):

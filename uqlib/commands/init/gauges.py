@@ -62,6 +62,7 @@ def plan_gauges(plan: Plan, wishes: Wishes) -> None:
         _keep_sign(plan, gauge)
         for record in gauge.records:
             _drop_false_zeros(plan, record)
+            record.values = plan.on_own_clock(record.label, record.values, record.entry)
         plan.gauges.append(gauge)
 
 

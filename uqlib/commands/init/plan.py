@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 import tomlkit
 
+from uqlib.measurements.timeline import clock_offset
 from uqlib.screening.faults import Span, without
 from uqlib.screening.rain import Outage
 from uqlib.screening.storms import Storm
@@ -142,12 +143,24 @@ class Plan:
     events: list[PlannedEvent] = field(default_factory=list)
     parameters: list[PlannedParameter] = field(default_factory=list)
     rain: list[dict[str, Any]] = field(default_factory=list)  # the tables of the key ``rain``
+    clock: pd.Series | None = None  # the first rain file's series, whose clock the study keeps
     fills: list[Outage] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)  # what, and why
     why_cold: str = ""  # the reason for ignoring a hot start
     repairs: Repairs = field(default_factory=Repairs)
     why_repaired: dict[str, str] = field(default_factory=dict)  # by the key of each repair
     notes: list[str] = field(default_factory=list)  # for the terminal
+
+    def on_own_clock(self, label: str, values: pd.Series, entry: dict[str, Any]) -> pd.Series:
+        """A file's values on the rain's clock. Any offset goes into its `entry`."""
+        if self.clock is None or not (offset := clock_offset(values, self.clock)):
+            return values
+        entry["clock_offset"] = f"{offset / timedelta(hours=1):g}h"
+        self.notes.append(
+            f"{label} is put on the clock of {Path(self.rain[0]['file']).name}, by a clock_offset"
+            f" of {entry['clock_offset']}. That follows from their zones or summer time: check it."
+        )
+        return values.shift(freq=offset)
 
     @property
     def places(self) -> list[Gauge]:

@@ -7,13 +7,13 @@ from uqlib.commands.init.plan import Plan, Wishes
 from uqlib.errors import InputError
 from uqlib.measurements.listing import list_series
 from uqlib.measurements.source import folded
-from uqlib.notices import emit
+from uqlib.notices import collected, emit
 from uqlib.screening.rain import silent_gages
 from uqlib.study.definition.entries import Entries
-from uqlib.study.definition.rain import READER_KEYS, with_studys_rain
+from uqlib.study.definition.rain import READER_KEYS, read_rain, with_studys_rain
 from uqlib.swmm.design_storm import gage_names
 from uqlib.swmm.model import Model
-from uqlib.swmm.rain import rain_period
+from uqlib.swmm.rain import is_in_gap, rain_period
 
 _HOW = "Give each such key after its file, as in --rain FILE --rain-key unit=mm."
 
@@ -30,13 +30,30 @@ def plan_rain(plan: Plan, wishes: Wishes) -> None:
         return with_studys_rain(Entries(keys | fills, "The study", Path(), []), model)
 
     try:
+        if files:
+            _keep_one_clock(plan, Entries(keys, "The study", Path(), []))
         plan.fills = [one for model in plan.models for one in silent_gages(under_rain(model))]
         plan.models = [under_rain(model) for model in plan.models]
     except InputError as error:
         raise InputError(f"{error} {_HOW}") from None
     for model in plan.models:
+        if not wishes.files and is_in_gap(model, model.start, model.end):
+            raise InputError(
+                f"{model.name} runs from {model.start} to {model.end}, and {files[0][0].name} has"
+                " no rain for that time. Change the model's dates, or add measurements."
+            )
         for notice in model.notices:
             emit(notice)
+
+
+def _keep_one_clock(plan: Plan, top: Entries) -> None:
+    model = plan.models[0]
+    with collected():  # the readers' notices come again with the model
+        first, *others = read_rain(top, model, model.report_start)
+    plan.clock = first.intensity if "clock_offset" not in plan.rain[0] else None
+    for file, table in zip(others, plan.rain[1:], strict=True):
+        if "clock_offset" not in table:
+            plan.on_own_clock(file.name, file.intensity, table)
 
 
 def _exports_in(model: Model) -> list[tuple[Path, dict[str, Any]]]:

@@ -35,7 +35,7 @@ from uqlib.study.records import (
 )
 from uqlib.swmm import state
 from uqlib.swmm.model import Model
-from uqlib.swmm.rain import rain_period
+from uqlib.swmm.rain import has_rain, is_in_gap, rain_period
 from uqlib.swmm.repairs import repaired
 from uqlib.swmm.scales import Scale
 from uqlib.swmm.simulator import SwmmSimulator
@@ -63,7 +63,7 @@ class _Wanted:
     routed: list[state.Stretch]  # at the least
     warm_up: timedelta | None
     is_continued: bool  # whether it is simulated from earlier than it says
-    is_cold: bool  # whether it is of a campaign that starts afresh
+    is_apart: bool  # as in `Period`
 
     @property
     def sharing(self) -> tuple[Any, ...]:
@@ -111,7 +111,7 @@ class SwmmEvents:
     def _wanted(self, name: str, entries: Entries) -> _Wanted:
         entries.only((*_KEYS, *STORM_KEYS, "start", "model", "storms", "warm_up", "fill_rain"))
         start, end = _date(entries, "start"), _date(entries, "end")
-        given = self._model(entries, start, end)
+        own, given = self._models_of(entries, start, end)
         model, start, end = with_own_rain(name, entries, given, start, end)
         is_own_run = model is given and given.end - given.start >= 2 * given.report_step
         start, end = start or model.start, end or model.end
@@ -149,19 +149,20 @@ class SwmmEvents:
         with entries.blamed():
             gauges = tuple(swmm_gauges(self._top, _spans(measured)))
         event = replace(event, window=window, measured=measured)
-        own = given if is_own_run else None
+        misses_rain = is_in_gap(given, own.start, own.end)  # as a model with a design storm does
+        handed_on = own if misses_rain and has_rain(own, own.start, own.end) else given
         return _Wanted(
             event,
             entries,
             model,
-            own,
+            handed_on if is_own_run else None,
             start,
             end,
             gauges,
             routed,
             warm_up=_warm_up(entries),
             is_continued=is_continued,
-            is_cold=cold_start is not None,
+            is_apart=misses_rain or cold_start is not None,
         )
 
     def _units(self, model: Model) -> dict[str, str]:
@@ -187,8 +188,10 @@ class SwmmEvents:
         cold_start = state.campaign_start(model, origin, first)
         return min(cold_start, start) if cold_start > origin else None
 
-    def _model(self, event: Entries, start: datetime | None, end: datetime | None) -> Model:
-        """Under the study's rain. A prediction's own model keeps its own at any other time."""
+    def _models_of(
+        self, event: Entries, start: datetime | None, end: datetime | None
+    ) -> tuple[Model, Model]:
+        """Under its own rain, and under the study's. A prediction outside that keeps its own."""
         path = self._path(event)
         is_measured = path in self._measured_models
         needs_rain = "rain" not in event.data | self._top.data
@@ -203,7 +206,8 @@ class SwmmEvents:
             self._models[path, needs_rain] = repaired(own, repairs), repaired(model, repairs)
         own, model = self._models[path, needs_rain]
         first, last = start or own.start, end or own.end
-        if not is_measured and any(a <= first and last <= b for a, b in model.rain_gaps):
+        is_outside = event.data.get("use") == "prediction" and is_in_gap(model, first, last)
+        if is_outside and (not is_measured or has_rain(own, first, last)):
             model = own
         self._top.files.extend(file.resolve() for file in model.files)
         if "gauges" not in self._top.data:
@@ -211,7 +215,7 @@ class SwmmEvents:
                 "add [[gauges]] with a name and a link or node."
                 f" The network ends at: {', '.join(model.ends()[:20])}."
             )
-        return model
+        return own, model
 
     def _path(self, event: Entries) -> Path:
         owner = event if "model" in event.data else self._top
@@ -238,7 +242,7 @@ class SwmmEvents:
                 continuity_limit=self._top.get("continuity_limit", float, CONTINUITY_LIMIT),
             )
         name = one.event.name if has_storms else ""
-        return Period(simulator, name=name, model=one.given, is_cold=one.is_cold)
+        return Period(simulator, name=name, model=one.given, is_apart=one.is_apart)
 
 
 def _date(event: Entries, key: str) -> datetime | None:

@@ -1,7 +1,7 @@
 """The keys ``rain`` and ``fill_rain``: rain as it is delivered, and a model under it."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta
 from pathlib import Path
@@ -24,9 +24,19 @@ from uqlib.study.records import ONE_STORM
 from uqlib.swmm.design_storm import gage_names, with_rain
 from uqlib.swmm.edits import with_notices
 from uqlib.swmm.model import Model
-from uqlib.swmm.rain import MAX_STEPS, is_within, rain_period
+from uqlib.swmm.rain import MAX_STEPS, falls_at, gages_in_use, is_within, rain_period
 
-_KEYS = ("file", "unit", "tip", "gages", "stamp", "interval", "cumulative", *READER_KEYS)
+_KEYS = (
+    "file",
+    "unit",
+    "tip",
+    "gages",
+    "stamp",
+    "interval",
+    "cumulative",
+    "clock_offset",
+    *READER_KEYS,
+)
 _PER_HECTARE = re.compile(r"l/\(?s[/*·. ]?ha\)?", re.IGNORECASE)  # 1 of them is 0.36 mm/h
 _JITTER = 0.01  # of a step: times in decimal hours are rounded
 _STEP_OF_TIPS = timedelta(minutes=5)
@@ -114,12 +124,23 @@ def under_record(
     outages = _outages(owner, model, period)
     for file, spans in zip(files, gaps, strict=True) if len(files) > 1 else ():
         outages += [Outage(gage, *span) for gage in gage_names(model, file.gages) for span in spans]
+    if not period:  # a gage without a file is out too, if its own records are of another time
+        first, last = min(file.first for file in files), max(file.last for file in files)
+        outages += [Outage(gage, first, last) for gage in _without_records(model, first, last)]
     model = filled(model, outages)
     edges = pd.DatetimeIndex(sorted({edge for spans in gaps for span in spans for edge in span}))
     is_gap = np.all([is_within(spans, edges) for spans in gaps], axis=0)
     moments = edges.to_pydatetime()
     model.rain_gaps = [(moments[first], moments[stop]) for first, stop in stretches(is_gap)]
     return model
+
+
+def _without_records(model: Model, first: datetime, last: datetime) -> Iterator[str]:
+    begin, end = ((moment - model.start).total_seconds() for moment in (first, last))
+    for gage in gages_in_use(model):
+        seconds = falls_at(model, gage).seconds
+        if len(seconds) and (seconds[-1] < begin or seconds[0] > end):
+            yield gage
 
 
 def _outages(
@@ -178,7 +199,8 @@ def _read_file(entries: Entries, unit: str, begins: datetime) -> RainFile:
     options = {key: value for key, value in entries.data.items() if key in READER_KEYS}
     with entries.blamed():
         values, is_dated = _read(path, options, begins)
-        stamp = values.attrs.get("stamp", "start")
+        declared = values.attrs
+        stamp = declared.get("stamp", "start")
         if "stamp" in entries.data:
             stamp = entries.choice("stamp", tuple(STAMPS))
         if (values < 0).any():
@@ -197,6 +219,9 @@ def _read_file(entries: Entries, unit: str, begins: datetime) -> RainFile:
             values = values.mask(values.isna().shift(fill_value=False))
         intensity = _intensity(values, own_unit, interval, unit)
         _refuse_deluge(path.name, units.convert(intensity, unit, "mm/h"), interval)
+        offset = as_duration(entries.data.get("clock_offset", "0s"), "clock_offset")
+    intensity.attrs = declared
+    intensity.index += offset
     return RainFile(path.name, intensity, interval, entries.texts("gages"), is_dated)
 
 
