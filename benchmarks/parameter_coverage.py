@@ -21,7 +21,7 @@ def intervals(emulator, observed, sigma, emulator_error):
     posterior = uqlib.Posterior(
         emulator, observed, PAPER_INPUTS, errors, emulator_error=emulator_error
     )
-    draws = uqlib.sample_metropolis(posterior, chains=16, iterations=3000, threads=1, keep=300)
+    draws = uqlib.sample_metropolis(posterior, chains=16, iterations=3000, keep=300)
     return np.quantile(diagnostics.thin(draws, 4800), [0.05, 0.95], axis=0)
 
 

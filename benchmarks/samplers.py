@@ -83,13 +83,11 @@ def problem():
 
 
 def paper_size(posterior):
-    """Wall and CPU seconds, peak bytes and convergence of 30 x 10**6 iterations on two threads."""
+    """Wall and CPU seconds, peak bytes and convergence of 30 x 10**6 iterations."""
     uqlib.sample_metropolis(posterior, iterations=10)  # imports, and the compiled kernel
     start, cpu, peak = time.perf_counter(), time.process_time(), 0
     with ThreadPoolExecutor(1) as pool:
-        job = pool.submit(
-            uqlib.sample_metropolis, posterior, chains=30, iterations=10**6, threads=2
-        )
+        job = pool.submit(uqlib.sample_metropolis, posterior, chains=30, iterations=10**6)
         while not wait([job], timeout=0.02).done:
             peak = max(peak, psutil.Process().memory_info().rss)
     seconds = time.perf_counter() - start, time.process_time() - cpu
@@ -132,9 +130,7 @@ def measure():
     with threadpool_limits(1):
         iterations = 100_000
         draws, seconds = timed(
-            lambda: uqlib.sample_metropolis(
-                posterior, iterations=iterations, threads=1, keep=10_000
-            )
+            lambda: uqlib.sample_metropolis(posterior, iterations=iterations, keep=10_000)
         )
         # The same estimator of the autocorrelation time serves both samplers.
         chains = diagnostics.as_dataset(draws).to_dataarray().transpose("draw", "chain", ...).values

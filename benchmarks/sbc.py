@@ -25,7 +25,7 @@ MODELS = {
     ),
 }
 SAMPLERS = {
-    "Metropolis": partial(uqlib.sample_metropolis, chains=16, iterations=1000, threads=1),
+    "Metropolis": partial(uqlib.sample_metropolis, chains=16, iterations=1000),
     "emcee": partial(uqlib.sample_emcee, walkers=24, iterations=400),
 }
 STORMS = ("May", "June", "July")
@@ -63,7 +63,7 @@ def posterior_of(observed, errors):
 
 def measurements(source, truths):
     """(truths, storms, steps), as the statistical model draws them."""
-    if not source.effects:
+    if not source.factor_names:
         return source.predictive(truths, seed=1)[:, None]
     return np.stack([source.predictive(truths, s, seed=k) for k, s in enumerate(STORMS, 1)], 1)
 

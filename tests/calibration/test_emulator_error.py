@@ -4,7 +4,7 @@ from scipy import stats
 
 import uqlib
 from uqlib.calibration import diagnostics
-from uqlib.calibration.terms import best_fit, leading, shifted
+from uqlib.calibration.emulator_error import best_fit, leading, shifted
 
 
 @pytest.mark.parametrize("rows", [10, 100])

@@ -77,7 +77,8 @@ def test_likelihood_is_the_dense_normal(toy, model, grid, missing, emulator_erro
     )
     theta = posterior.sample_prior(19, np.random.default_rng(2))
     simulated, values = emulator.expansion_.predict(theta[:, :3]), posterior.error_values(theta)
-    directions = posterior._terms[""].directions * posterior._terms[""].slope[:, None]
+    directions = np.zeros((60, posterior._terms[""].directions.shape[1]))
+    directions[~np.isnan(observed)] = posterior._terms[""].directions
     extra = directions @ directions.T
     assert extra.any() == emulator_error
     some = [0, 5, 15, 18]
@@ -237,7 +238,8 @@ def test_discrepancy_is_the_conditional_mean_in_gaps_too(toy):
     observed, theta = measured(emulator), [1, 1, 1, 0.4, 1.2, 6]
     posterior = Posterior(emulator, observed, emulator.inputs, errors, times=times)
     simulated, values = posterior.simulate(theta)[0], point(posterior.error_values(theta), 0)
-    directions = posterior._terms[""].directions * posterior._terms[""].slope[:, None]
+    directions = np.zeros((60, posterior._terms[""].directions.shape[1]))
+    directions[~np.isnan(observed)] = posterior._terms[""].directions
     residual, covariance, _ = dense(
         errors, values, observed, simulated, times, directions @ directions.T
     )

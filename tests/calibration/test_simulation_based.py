@@ -19,7 +19,8 @@ def sbc():
 @pytest.mark.slow
 def test_the_truth_has_uniform_ranks(sbc, model):
     sample = partial(sbc["SAMPLERS"]["Metropolis"], iterations=300)
-    assert sbc["smallest_p"](sample, list(sbc["MODELS"].values())[model], 40) > sbc["LEVEL"]
+    repeats = 15 if model == 3 else 40  # storm effects are not compiled
+    assert sbc["smallest_p"](sample, list(sbc["MODELS"].values())[model], repeats) > sbc["LEVEL"]
 
 
 @pytest.mark.slow

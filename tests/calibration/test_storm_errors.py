@@ -1,4 +1,4 @@
-"""The compiled density of `StormErrors` beside a slow twin that is written from its definition."""
+"""The density of `StormErrors` beside a slow twin that is written from its definition."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,6 @@ from scipy import integrate, special, stats
 
 from uqlib import IndependentErrors, InputError, Posterior, StormErrors, sample_tempered
 from uqlib.calibration import diagnostics
-from uqlib.calibration.compiled import SIGNAL
-from uqlib.calibration.walking import Walker
 
 BOX, RAIN, SCALE = stats.uniform(0.5, 1), stats.loguniform(0.5, 2), stats.uniform(0.2, 3)
 SPREAD = stats.uniform(0.1, 1)
@@ -65,7 +63,8 @@ def test_the_density_is_that_of_the_definition(survey, block, power, memory):
     posterior, emulators, observed = survey(errors)
     theta = posterior.sample_prior(5, 1)
     theta[0, posterior.names.index("rain[May]")] = 0.2  # far beyond the design
-    theta[1, [posterior.names.index(name) for name in posterior.effects.names]] = 1.4  # unbalanced
+    names = [*FACTORS.values(), "factor[July]"]
+    theta[1, [posterior.names.index(name) for name in names]] = 1.4  # unbalanced
     for point in theta:
         at = dict(zip(posterior.names, point, strict=True))
         likelihoods = {}
@@ -83,7 +82,7 @@ def test_the_density_is_that_of_the_definition(survey, block, power, memory):
         assert posterior.without("May").log_likelihood(point) == pytest.approx(rest, 1e-10)
 
         logs = stats.t(4, scale=at["storm_spread"])
-        factors = np.array([at[name] for name in posterior.effects.names])
+        factors = np.array([at[name] for name in names])
         prior = np.log(logs.pdf(np.log(factors)) / factors / (1 - 2 * logs.sf(np.log(10)))).sum()
         drift = abs(np.tanh(2 * np.log(factors)).mean() / 2) - 0.4 / np.sqrt(3)
         prior -= 0.5 * (max(drift, 0) / 0.02) ** 2
@@ -108,13 +107,11 @@ def test_each_storm_has_one_delay_for_all_its_gauges(survey):
             rest = at[f"sigma[{key.split()[1]}]"], 4.0, 0.5
             exact = slow_likelihood(observed[key], later(run, delay), *rest)
             assert posterior.log_density(point, run[None], key) == pytest.approx(exact)
-            nodes = [-0.6, 0, 0.6]  # of the kernel's parabola
-            parabola = np.polyval(np.polyfit(nodes, [later(run, d) for d in nodes], 2), delay)
-            total += slow_likelihood(observed[key], parabola, *rest)
+            total += exact
         assert posterior.log_likelihood(point) == pytest.approx(total, 1e-10)
 
 
-def test_a_fixed_delay_moves_the_draws_and_is_exact_in_the_kernel(survey):
+def test_a_fixed_delay_moves_the_draws_and_the_likelihood(survey):
     errors = StormErrors(1e-9, block=4.0, delay=0.5, power=1, offset=1)
     drawn = errors.draw(np.eye(10)[[3]], {}, None, np.random.default_rng(0))
     np.testing.assert_allclose(drawn, np.eye(10)[[5]], atol=1e-6)
@@ -144,22 +141,6 @@ def test_the_factors_are_drawn_from_the_prior_that_is_evaluated(survey):
         cdf = integrate.cumulative_trapezoid(np.exp(posterior.log_prior(grid)), factors, initial=0)
         shares.append(np.interp(point[column], factors, cdf / cdf[-1]))
     assert stats.kstest(shares, "uniform").pvalue > 0.01
-
-
-def test_compiled_steps_are_the_plain_ones_and_a_storms_step_evaluates_it_alone(survey):
-    posterior, *_ = survey(StormErrors(SCALE, block=4.0, delay=DELAY, offset=4))
-    particles = diagnostics.thin(sample_tempered(posterior, particles=128), 128)
-    walks = []
-    for compiled in (False, True):
-        walker = Walker(posterior)
-        walker.packed = walker.packed if compiled else None
-        walker.proposal.learn(particles)
-        walks.append(walker.advance(particles[:16], 60, 3, np.random.default_rng(0), beta=0.7))
-    for plain, fast in zip(*walks, strict=True):
-        np.testing.assert_allclose(fast, plain, rtol=1e-8)
-    emulated = (walker.packed._depends[:, SIGNAL] & walker.proposal.moving[:, None]).any(axis=2)
-    assert emulated[-4:-1].astype(int).tolist() == [[1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
-    assert not emulated[1:-4].any()  # the gauges' sigmas, and the spread
 
 
 @pytest.mark.parametrize("memory", [0.3, 0.6, 0.8])

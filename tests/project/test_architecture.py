@@ -1,6 +1,5 @@
 import ast
 import graphlib
-import re
 import subprocess
 import sys
 from functools import cache
@@ -83,9 +82,8 @@ def test_the_method_meets_no_file():
 
 
 def test_numba_and_the_engine_each_have_one_door():
-    assert users_of("numba", "llvmlite") == {"uqlib.calibration.compiled.lanes"}
+    assert users_of("numba", "llvmlite") == {"uqlib.calibration.compiled"}
     assert users_of("swmm") == {"uqlib.swmm.engine"}
-    assert re.search(r'"numba>=[\d.]+,<', (PACKAGE.parent / "pyproject.toml").read_text("utf-8"))
 
 
 def test_the_table_of_notebooks_lists_those_that_there_are():

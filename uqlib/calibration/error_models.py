@@ -5,13 +5,14 @@ A new error model is a subclass of `ErrorModel` here, and an entry in `BUILT_IN`
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import linalg, special, stats
 
-from uqlib.calibration.compiled import LONGEST_DELAY
+from uqlib.calibration import compiled
 from uqlib.calibration.priors import Distribution, check_prior
 from uqlib.emulation.inputs import as_measurements, labels, on_times
 from uqlib.errors import InputError, suggest
@@ -20,7 +21,8 @@ Values = Mapping[str, Any]  # name -> a number, or one number for each point
 UNITS = ("series", "time", "none")
 SCOPES = ("study", "gauge", "storm", "whole storm")
 
-DEGREES = 4  # of freedom of every Student's t here; the compiled kernel is written for this number
+DEGREES = 4  # of freedom of every Student's t here
+_LONGEST_DELAY = 1.0  # of a storm, in blocks and either way
 SPREAD = stats.lognorm(0.6, scale=0.15)  # 95% of it between 0.05 and 0.5
 
 
@@ -193,42 +195,34 @@ class BoxCox:
 class Whitener:
     """Solves with the covariance of an AR(1) process plus white noise, in linear time.
 
-    The differences ``e[t] - phi[t] e[t - 1]`` have a tridiagonal covariance; `root` is its
-    Cholesky factor, in LAPACK's banded form.
+    `white`, `process` and `tau` are (points,), and errors are (times, points).
     """
 
-    def __init__(self, times: np.ndarray, white: float, process: float, tau: float) -> None:
-        lag = np.diff(times, prepend=-np.inf) / tau
-        self.phi = np.exp(-lag)
-        self.difference = np.array([np.ones(len(lag)), -np.roll(self.phi, -1)])
-        diagonal = white**2 * (1 + self.phi**2) - process**2 * np.expm1(-2 * lag)
-        self.root = linalg.cholesky_banded([diagonal, white**2 * self.difference[1]], lower=True)
+    def __init__(self, times: np.ndarray, white: Any, process: Any, tau: Any) -> None:
+        self._gains = compiled.kalman_filter(times, white, process, tau)
+        self.log_determinant = -np.log(self._gains[1]).sum(axis=0)
 
     def whiten(self, errors: np.ndarray) -> np.ndarray:
-        """Standardized one-step errors of `errors`, (times,) or (times, columns)."""
-        differences = errors - (self.phi * np.roll(errors, 1, axis=0).T).T
-        return _solve(self.root, differences, "N")
+        """The standardized one-step errors."""
+        surprises = compiled.kalman_forwards(self._gains, np.ascontiguousarray(errors))
+        return surprises * np.sqrt(self._gains[1])
 
-    def weights(self, whitened: np.ndarray) -> np.ndarray:
-        """The inverse covariance times the errors whose whitened form is given, (times,)."""
-        solved = _solve(self.root, whitened, "T")
-        return solved - np.roll(self.phi * solved, -1)
+    def solve(self, errors: np.ndarray) -> np.ndarray:
+        """The inverse covariance times the errors."""
+        return compiled.kalman_solve(self._gains, np.ascontiguousarray(errors))
 
-    def accumulate(self, shocks: np.ndarray, backwards: bool = False) -> np.ndarray:
-        """The recursion ``e[t] = phi[t] e[t - 1] + shocks[t]``, or its transpose."""
-        return _solve(self.difference, shocks, "T" if backwards else "N")
+
+def fading_sum(times: np.ndarray, tau: float, shocks: np.ndarray) -> np.ndarray:
+    """At each time, the sum of the `shocks` so far, (times, ...), each faded by exp(-age / tau)."""
+    band = np.ones((2, len(times)), order="F")
+    band[1, :-1] = -np.exp(-np.diff(times) / tau)
+    return linalg.lapack.dtbtrs(band, shocks, "L")[0] if shocks.size else shocks
 
 
 def unit_process(times: np.ndarray, tau: float, shocks: np.ndarray) -> np.ndarray:
     """An AR(1) process of variance 1 from standard normal `shocks`, (times,) or (times, paths)."""
-    lag = np.diff(times, prepend=-np.inf) / tau
-    difference = np.ones((2, len(lag)), order="F")
-    difference[1, :-1] = -np.exp(-lag[1:])
-    return _solve(difference, (np.sqrt(-np.expm1(-2 * lag)) * shocks.T).T, "N")
-
-
-def _solve(band: np.ndarray, right: np.ndarray, transpose: str) -> np.ndarray:
-    return linalg.lapack.dtbtrs(band, right, "L", transpose)[0] if right.size else right
+    fresh = -np.expm1(-2 * np.diff(times, prepend=-np.inf) / tau)
+    return fading_sum(times, tau, (np.sqrt(fresh) * shocks.T).T)
 
 
 class Roles(NamedTuple):
@@ -256,12 +250,9 @@ class GaussianErrors(ErrorModel):
 
     def __init__(self, **parameters: Any) -> None:
         super().__init__(**parameters)
-        white, process, tau = (
-            self.parameters[name].highest if name else absent
-            for name, absent in zip(self.roles, ABSENT, strict=True)
-        )
-        if not _possible(min(white, 1), min(process, 1), min(tau, 1)):
-            ends = ", ".join(str(self.parameters[name].highest) for name in self.scales)
+        highest = {name: self.parameters[name].highest for name in self.scales}
+        if np.isnan(self.covariances(highest, 1)).any():
+            ends = ", ".join(map(str, highest.values()))
             raise InputError(
                 f"The error model's {' and '.join(self.scales)} must be positive, or have priors "
                 f"that reach above 0, but they end at {ends}."
@@ -290,27 +281,30 @@ class GaussianErrors(ErrorModel):
         return np.reshape(rows, (-1, points)).T @ self.basis(times).T
 
     def covariances(self, values: Values, points: int) -> np.ndarray:
-        """The white sd, the process sd and the correlation time of each point, (points, 3)."""
-        columns = [
-            self.value(name, values) if name else absent
-            for name, absent in zip(self.roles, ABSENT, strict=True)
-        ]
-        return np.column_stack([np.broadcast_to(column, points) for column in columns])
+        """The white sd, the process sd and the correlation time, (3, points); NaN if impossible."""
+        table = np.empty((3, points))
+        for row, name, absent in zip(table, self.roles, ABSENT, strict=True):
+            row[:] = self.value(name, values) if name else absent
+        white, process, tau = table
+        is_possible = (np.minimum(white, process) >= 0) & (white + process > 0) & (tau > 0)
+        return np.where(is_possible, table, np.nan)
+
+    def random_part(
+        self, observed: np.ndarray, simulated: np.ndarray, values: Values, times: np.ndarray
+    ) -> np.ndarray:
+        """The process plus the noise, (points, measurements)."""
+        errors = self.box_cox.forward(observed) - self.box_cox.forward(simulated)
+        return (errors - self.polynomial(values, times, len(errors)))[:, ~np.isnan(observed)]
 
     def log_density(
         self, observed: Any, simulated: Any, values: Values, times: Any = None
     ) -> np.ndarray:
         observed, simulated, times = check_pair(observed, simulated, times)
         seen = ~np.isnan(observed)
-        errors = self.box_cox.forward(observed) - self.box_cox.forward(simulated)
-        errors = (errors - self.polynomial(values, times, len(errors)))[:, seen]
+        whitener = Whitener(times[seen], *self.covariances(values, len(simulated)))
+        whitened = whitener.whiten(self.random_part(observed, simulated, values, times).T)
         constant = np.log(self.box_cox.slope(observed[seen]) / np.sqrt(2 * np.pi)).sum()
-        density = np.full(len(errors), -np.inf)
-        for i, (white, process, tau) in enumerate(self.covariances(values, len(errors))):
-            if _possible(white, process, tau):
-                whitener = Whitener(times[seen], white, process, tau)
-                square = np.sum(whitener.whiten(errors[i]) ** 2)
-                density[i] = constant - np.log(whitener.root[0]).sum() - square / 2
+        density = constant - (whitener.log_determinant + np.sum(whitened**2, axis=0)) / 2
         return np.where(np.isnan(density), -np.inf, density)
 
     def draw(
@@ -319,7 +313,7 @@ class GaussianErrors(ErrorModel):
         drawn = np.array(self.box_cox.forward(np.atleast_2d(simulated)), float)
         times = check_times(times, drawn.shape[1])
         drawn += self.polynomial(values, times, len(drawn))
-        for row, scales in zip(drawn, self.covariances(values, len(drawn)), strict=True):
+        for row, scales in zip(drawn, self.covariances(values, len(drawn)).T, strict=True):
             white, process, tau = scales
             if process:
                 row += process * unit_process(times, tau, rng.standard_normal(len(times)))
@@ -332,13 +326,6 @@ class GaussianErrors(ErrorModel):
         """The polynomial describes one storm, so it is 0 in any other."""
         carried = super().in_new_storm(values, points, rng.spawn(1)[0])
         return {**carried, **dict.fromkeys(self.coefficients, np.zeros(points))}
-
-
-def _possible(white: float, process: float, tau: float) -> bool:
-    """Whether these give a covariance that can be inverted."""
-    none_negative = white >= 0 and process >= 0
-    some_error = 0 < white**2 + process**2 < np.inf
-    return none_negative and some_error and 0 < tau < np.inf
 
 
 class IndependentErrors(GaussianErrors):
@@ -424,6 +411,12 @@ class ProcessErrors(GaussianErrors):
         return self.scales | asdict(self.box_cox) | {"floor": self.floor}
 
 
+def log_student(z: np.ndarray) -> np.ndarray:
+    """The log density of Student's t. SciPy's takes too long for a sampler."""
+    height = special.poch(DEGREES / 2, 0.5) / np.sqrt(DEGREES * np.pi)
+    return np.log(height) - (DEGREES + 1) / 2 * np.log1p(z**2 / DEGREES)
+
+
 @dataclass(frozen=True)
 class TimeBlocks:
     """The measured steps of a series, in blocks of time. A block without any is left out."""
@@ -432,7 +425,7 @@ class TimeBlocks:
     starts: np.ndarray  # (blocks,): where each begins among `steps`
     memory: np.ndarray  # (blocks,): the correlation with the block before, less after a gap
 
-    @property
+    @cached_property
     def counts(self) -> np.ndarray:
         return np.diff(self.starts, append=len(self.steps))
 
@@ -509,10 +502,10 @@ class StormErrors(ErrorModel):
         )
         positive: dict[str, Any] = {
             "sigma": self.parameters["sigma"].highest,
+            "spread": self.parameters["storm_spread"].highest,
+            "block": 1 if block is None else block,
             "scatter_tau": scatter_tau,
         }
-        positive |= {"spread": self.parameters["storm_spread"].highest}
-        positive |= {"block": 1 if block is None else block}
         for name, value in positive.items():
             if not (isinstance(value, Real) and float(value) > 0):
                 raise InputError(f"The error model's {name} must be above 0, not {value!r}.")
@@ -552,12 +545,12 @@ class StormErrors(ErrorModel):
 
     def delayed(self, simulated: np.ndarray, values: Values, times: np.ndarray) -> np.ndarray:
         """The runs, (points, times), later by each point's delay. Their ends are held level."""
-        delay = np.clip(self.value("delay", values), -LONGEST_DELAY, LONGEST_DELAY)
-        if not (delay.any() and simulated.size):
+        delay = np.clip(self.value("delay", values), -_LONGEST_DELAY, _LONGEST_DELAY)
+        if not delay.any() or len(times) < 2:
             return simulated
         clock = times / self.block if self.block else np.arange(len(times))
-        pairs = zip(simulated, np.broadcast_to(delay, len(simulated)), strict=True)
-        return np.array([np.interp(clock - late, clock, run) for run, late in pairs])
+        parts = simulated, clock, np.broadcast_to(delay, len(simulated))
+        return compiled.delayed(*map(compiled.plain, parts))
 
     def log_density(
         self, observed: Any, simulated: Any, values: Values, times: Any = None
@@ -568,8 +561,14 @@ class StormErrors(ErrorModel):
         sigma = np.reshape(self.value("sigma", values), (-1, 1))
         simulated = self.delayed(simulated, values, times)
         with np.errstate(all="ignore"):
-            shocks = blocks.innovations(self.block_errors(blocks, observed, simulated) / sigma)
-            each = stats.t.logpdf(shocks, DEGREES) - np.log(sigma * np.sqrt(1 - blocks.memory**2))
+            return self.block_density(blocks, observed, simulated, sigma)
+
+    def block_density(
+        self, blocks: TimeBlocks, observed: np.ndarray, simulated: np.ndarray, scale: np.ndarray
+    ) -> np.ndarray:
+        """The same for runs that hold their delay, and errors of a `scale`, (points, blocks)."""
+        shocks = blocks.innovations(self.block_errors(blocks, observed, simulated) / scale)
+        each = log_student(shocks) - np.log(scale) - np.log1p(-(blocks.memory**2)) / 2
         density = each.sum(axis=1) + np.log(self.box_cox.slope(blocks.means(observed))).sum()
         return np.where(np.isnan(density), -np.inf, density)
 

@@ -1,6 +1,6 @@
 """The posterior of a simulator's inputs and of its errors, given measured series."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -8,27 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from uqlib.calibration import storm_effects
+from uqlib.calibration import compiled, storm_effects
 from uqlib.calibration.error_models import (
     SCOPES,
-    CorrelatedErrors,
     ErrorModel,
     ErrorParameter,
-    IndependentErrors,
-    ProcessErrors,
+    GaussianErrors,
     StormErrors,
     is_built_in,
 )
-from uqlib.calibration.priors import Distribution, check_prior
+from uqlib.calibration.gaussian_terms import GaussianTerm
+from uqlib.calibration.priors import Distribution, JointPrior, check_prior
 from uqlib.calibration.proposals import ParameterBlock
-from uqlib.calibration.storm_effects import StormEffects, StormFactor
-from uqlib.calibration.terms import BlockTerm, GaussianTerm, Term
+from uqlib.calibration.storm_effects import StormFactor
+from uqlib.calibration.terms import BlockTerm, Term
 from uqlib.emulation.inputs import by_name, on_times
 from uqlib.emulation.polynomials import Basis
 from uqlib.errors import InputError, suggest
 from uqlib.notices import Notice, emit
 
-_OF_THE_PAPER = ("sigma", "tau", "discrepancy")  # names that an input may not take
+_BATCH = 128  # points that are evaluated together: more would not fit in the processor's cache
 
 
 class Posterior:
@@ -68,9 +67,9 @@ class Posterior:
         The prior of every name.
     error_parameters : dict
         For each name that is no input, its `ErrorParameter` and a series that it acts on.
-    effects : StormEffects
-        The storms' factors; none without `StormErrors`. For these, `priors` has only the bounds:
-        the prior itself depends on "storm_spread".
+    factor_names : dict
+        Storm -> the name of its factor; none without `StormErrors`. For these, `priors` has only
+        the bounds: the prior itself depends on "storm_spread".
     """
 
     def __init__(
@@ -109,34 +108,43 @@ class Posterior:
         self.input_names = list(self.priors)
         self._terms: dict[str, Term] = {}
         for key, one in emulators.items():
-            model = models[self._groups[key]]
-            parts = (key, one, observed[key], times[key], model, emulator_error[key])
-            self._terms[key] = _term(parts, model, self.priors)
+            parts = (one, observed[key], times[key], models[self._groups[key]], emulator_error[key])
+            self._terms[key] = _term(key, *parts, self.priors)
+        self._fitted = list(self._terms)
 
         self.error_parameters: dict[str, tuple[ErrorParameter, str]] = {}
         self._labels: dict[str, dict[str, str | float]] = {key: {} for key in emulators}
         for scope in SCOPES:
             self._declare(scope)
-        by_storm = self._declare_factors(learned) if learns_factors else {}
+        self.factor_names = self._declare_factors(learned) if learns_factors else {}
         self.names = list(self.priors)
-        spread = next(iter(self._labels.values()))["storm_spread"] if learns_factors else 0.0
-        self.effects = StormEffects(by_storm, self.names, spread)
-        self._left_out: set[str] = set()
+        self._factor_columns = [self.names.index(name) for name in self.factor_names.values()]
 
-    def _declare_factors(self, on_rain: Mapping[str, str]) -> dict[str, StormFactor]:
+        # Each term takes its own rows from a table of all parameters, and then all fixed numbers.
+        rows = {}
+        for key, term in self._terms.items():
+            of_errors = [self._labels[key][name] for name in term.errors.parameters]
+            rows[key] = [*term.expansion.basis.names, *of_errors, term.factor.name or 1.0]
+        fixed = sorted({row for own in rows.values() for row in own if not isinstance(row, str)})
+        self._fixed = np.array(fixed)
+        place = {row: number for number, row in enumerate([*self.names, *fixed])}
+        self._rows = {key: np.array([place[row] for row in own]) for key, own in rows.items()}
+
+    def _declare_factors(self, on_rain: Mapping[str, str]) -> dict[str, str]:
         """Each storm's factor: its input in `on_rain`, or else a new parameter."""
-        by_storm = {}
-        for key, storm in self.storms.items():
+        names = {}
+        for key, term in self._terms.items():
+            storm = self.storms[key]
             if storm in on_rain:
-                basis = self._terms[key].expansion.basis
-                by_storm[storm] = storm_effects.on_input(on_rain[storm], basis)
-            elif storm not in by_storm:
+                term.factor = storm_effects.on_input(on_rain[storm], term.expansion.basis)
+            else:
                 name = self._free_name(f"factor[{_storable(storm)}]" if storm else "factor")
-                by_storm[storm] = StormFactor(name)
+                term.factor = StormFactor(name)
                 self.priors[name] = storm_effects.BOUNDS
                 parameter = ErrorParameter(storm_effects.BOUNDS, "none", "storm")
-                self.error_parameters[name] = parameter, key
-        return by_storm
+                self.error_parameters.setdefault(name, (parameter, key))
+            names[storm] = term.factor.name
+        return names
 
     def _free_name(self, label: str) -> str:
         while label in self.input_names:
@@ -163,82 +171,67 @@ class Posterior:
                 if parameter.is_fixed:
                     self._labels[key][name] = float(parameter.prior)
                     continue
-                label = f"{name}[{_storable(owners[key])}]" if several else name
-                if label in self.input_names and name in _OF_THE_PAPER:
-                    raise InputError(f"'{label}' belongs to the error model: rename the input.")
-                label = self._free_name(label)
+                label = self._free_name(f"{name}[{_storable(owners[key])}]" if several else name)
                 self._labels[key][name] = label
                 self.priors.setdefault(label, parameter.prior)
                 self.error_parameters.setdefault(label, (parameter, key))
-
-    @cached_property
-    def _packed(self) -> Any:
-        from uqlib.calibration.compiled.packing import Packed  # imports numba
-
-        keys = [key for key, term in self._terms.items() if term.compiled]
-        return Packed(
-            self.priors,
-            [self._terms[key] for key in keys],
-            [self._labels[key] for key in keys],
-            [self.effects.by_storm.get(self.storms[key]) for key in keys],
-            dict.fromkeys(self.effects.names, self.effects.spread),
-        )
 
     def without(self, storm: str) -> "Posterior":
         """The posterior with the same names, had that storm not been measured."""
         if storm not in self.storms.values():
             raise InputError(f"There is no storm {storm!r}. {suggest(storm, self.storms.values())}")
         rest = copy(self)
-        rest._left_out = self._left_out | {key for key in self.storms if self.storms[key] == storm}
-        packed = [k for k, term in self._terms.items() if term.compiled and k not in self._left_out]
-        rest._packed = self._packed.only(
-            [n for n, k in enumerate(packed) if k not in rest._left_out]
-        )
+        rest._fitted = [key for key in self._fitted if self.storms[key] != storm]
         return rest
-
-    def compiled(self) -> Any:
-        """The kernel's form of this posterior, or None if Python has to evaluate a part of it."""
-        replaced = {"log_prior", "log_likelihood"} & vars(self).keys()
-        if type(self) is not Posterior or replaced:
-            return None
-        if not all(term.compiled for term in self._terms.values()):
-            return None
-        return self._packed if self._packed.is_complete else None
 
     def blocks(self) -> list[ParameterBlock]:
         """The parameters that Metropolis updates together.
 
-        The inputs come first, and what belongs to single storms follows them: polynomials, or
-        factors and delays. Then comes each group's error model, the storms' spread, and each
-        storm's factor and delay. As in the paper, a lone sigma goes with the inputs.
+        The inputs come first, with the storms' factors and delays, and the polynomials follow them.
+        Then comes each group's error model. As in the paper, a lone sigma goes with the inputs.
         """
-        place = self.names.index
-        if len(self.error_parameters) + len(self.effects) <= 1:
-            return [ParameterBlock(list(range(len(self.names))), [])]
-        factors = self.effects.names
-        inputs = [place(name) for name in self.input_names if name not in factors]
-        by_storm = {storm: self._of_storm(storm) for storm in self.storms.values()}
-        of_storms = [place(name) for name in self.storm_names]
-        by_owner: dict[str | None, list[int]] = {group: [] for group in self._groups.values()}
-        for name, (parameter, series) in self.error_parameters.items():
-            if name in self.storm_names:
+        first = ParameterBlock([], [])
+        by_owner: dict[str | None, list[int]] = {}
+        is_lone = len(self.error_parameters) == 1
+        for place, name in enumerate(self.names):
+            if is_lone or name in self.input_names or name in self.storm_names:
+                first.leaders.append(place)
                 continue
+            parameter, series = self.error_parameters[name]
             owner = None if parameter.scope == "study" else self._groups[series]
-            by_owner.setdefault(owner, []).append(place(name))
+            by_owner.setdefault(owner, []).append(place)
             if parameter.scope == "storm":
-                of_storms.append(place(name))
-        others = [*by_owner.values(), *(list(map(place, own)) for own in by_storm.values())]
-        blocks = [ParameterBlock(inputs, of_storms), *(ParameterBlock(own, []) for own in others)]
-        return [block for block in blocks if block.leaders]
+                first.followers.append(place)
+        return [first, *(ParameterBlock(own, []) for own in by_owner.values())]
+
+    def compiled(self) -> tuple | None:
+        """The posterior as `compiled.walk` takes it; None if a part of it needs Python."""
+        terms = None
+        for key in self._fitted:
+            term = self._terms[key]
+            if not isinstance(term, GaussianTerm) or "other" in term.expansion.basis.kinds:
+                return None
+            rows = self._rows[key][:-1].astype(np.int64)
+            terms = compiled.listed(term.likelihood._replace(rows=rows), terms)
+        if terms is None or self._joint_prior.rare:
+            return None
+        return self._joint_prior.table, terms, self._fixed
 
     def _points(self, theta: Any) -> np.ndarray:
-        theta = np.atleast_2d(np.asarray(by_name("theta", theta, self.names), float))
+        if type(theta) is not np.ndarray:
+            theta = by_name("theta", theta, self.names)
+        theta = np.array(theta, float, ndmin=2)
         if theta.shape[1:] != (len(self.names),):
             raise InputError(
                 f"theta has shape {theta.shape}, but needs one row for each point and "
                 f"{len(self.names)} columns: {', '.join(self.names)}."
             )
         return theta
+
+    def _table(self, theta: Any) -> np.ndarray:
+        """All parameters and then all fixed numbers, (rows, points)."""
+        theta = self._points(theta)
+        return np.concatenate([theta.T, self._fixed[:, None].repeat(len(theta), axis=1)])
 
     def _key(self, series: str | None) -> str:
         if series is None and len(self._terms) == 1:
@@ -253,19 +246,32 @@ class Posterior:
         It is normalized, but for the balance of the storms' factors under `StormErrors`.
         """
         theta = self._points(theta)
-        total = self._packed.evaluate(theta, likelihood=False)[0]
-        for j in self._packed.other_priors:
-            total += self.priors[self.names[j]].logpdf(theta[:, j])
+        total = self._joint_prior(theta)
+        if self.factor_names:
+            with np.errstate(all="ignore"):
+                factors = theta[:, self._factor_columns]
+                total += storm_effects.log_weight(factors, self._spread(theta)[:, None])
         return np.where(total < np.inf, total, -np.inf)
+
+    @cached_property
+    def _joint_prior(self) -> JointPrior:
+        return JointPrior(list(self.priors.values()))
+
+    def _spread(self, theta: np.ndarray) -> np.ndarray:
+        """The spread of the storms' factors, (points,)."""
+        return self.error_values(theta, next(iter(self._terms)))["storm_spread"]
 
     def log_likelihood(self, theta: Any) -> np.ndarray:
         """The normalized log likelihood: (points, names) -> (points,). Never NaN."""
-        theta = self._points(theta)
-        total = self._packed.evaluate(theta, likelihood=True)[1]
-        for key, term in self._terms.items():
-            if not term.compiled and key not in self._left_out:
-                total += self.log_density(theta, self._emulate(theta, key), key)
+        with np.errstate(all="ignore"):
+            total = _in_batches(self._sum_of_terms, self._table(theta))
         return np.where(total < np.inf, total, -np.inf)
+
+    def _sum_of_terms(self, table: np.ndarray) -> np.ndarray:
+        total = np.zeros(table.shape[1])
+        for key in self._fitted:
+            total += self._terms[key].log_likelihood(table.take(self._rows[key], axis=0))
+        return total
 
     def log_density(self, theta: Any, simulated: Any, series: str | None = None) -> np.ndarray:
         """The log density of one series' measurements given runs, (points, times), made at `theta`.
@@ -274,14 +280,17 @@ class Posterior:
         """
         term = self._terms[self._key(series)]
         simulated = np.asarray(on_times("simulated", simulated, term.labels))
-        return term.log_density(simulated, self.error_values(theta, series))
+        values = self.error_values(theta, series)
+        return term.errors.log_density(term.observed, simulated, values, term.times)
 
     def sample_prior(self, n: int, rng: np.random.Generator | int | None = None) -> np.ndarray:
         """Independent draws from the prior, (n, names)."""
         rng = np.random.default_rng(rng)
         theta = self._unbalanced_prior(n, rng)
-        pending = np.arange(n)
-        while len(pending := pending[self.effects.unbalanced(theta[pending], rng)]):
+        pending = np.arange(n if self.factor_names else 0)
+        while len(pending):
+            chances = np.exp(storm_effects.log_balance(theta[pending][:, self._factor_columns]))
+            pending = pending[rng.random(len(pending)) >= chances]
             theta[pending] = self._unbalanced_prior(len(pending), rng)
         return theta
 
@@ -289,7 +298,9 @@ class Posterior:
         shares = rng.random((len(self.names), n))
         pairs = zip(self.priors.values(), shares, strict=True)
         theta = np.column_stack([prior.ppf(share) for prior, share in pairs])
-        return self.effects.at_shares(theta, shares.T)
+        for column in self._factor_columns:
+            theta[:, column] = storm_effects.factor_at(shares[column], self._spread(theta))
+        return theta
 
     def own_inputs(self, storm: str) -> list[str]:
         """The inputs that no other storm's emulator has, and the storm's factor and delay."""
@@ -302,7 +313,7 @@ class Posterior:
 
     def _of_storm(self, storm: str) -> list[str]:
         """A storm's factor, and the error parameters that all its gauges share, such as a delay."""
-        names = [factor.name for its, factor in self.effects.by_storm.items() if its == storm]
+        names = [self.factor_names[storm]] if self.factor_names else []
         for name, (parameter, series) in self.error_parameters.items():
             if parameter.scope == "whole storm" and self.storms[series] == storm:
                 names.append(name)
@@ -318,11 +329,11 @@ class Posterior:
 
         Its factor comes from the learned spread, the others from their priors.
         """
-        theta = self._points(theta).copy()
+        theta = self._points(theta)
         for name in self.own_inputs(storm):
             shares = (rng.permutation(len(theta)) + 0.5) / len(theta)
-            if name in self.effects.names:
-                fresh = storm_effects.factor_at(shares, self.effects.spread_at(theta))
+            if name in self.factor_names.values():
+                fresh = storm_effects.factor_at(shares, self._spread(theta))
             else:
                 fresh = self.priors[name].ppf(shares)
             theta[:, self.names.index(name)] = fresh
@@ -330,35 +341,27 @@ class Posterior:
 
     def factors(self, theta: Any) -> pd.DataFrame:
         """Each storm's factor, (points, storms). Without `StormErrors` there are no columns."""
-        return self.effects.table(self._points(theta))
+        factors = self._points(theta)[:, self._factor_columns]
+        return pd.DataFrame(factors, columns=list(self.factor_names))
 
     def delays(self, theta: Any) -> pd.DataFrame:
         """Each storm's delay in blocks, shaped as `factors`."""
         series = {storm: key for key, storm in self.storms.items()}
-        delays = {k: self.error_values(theta, series[k])["delay"] for k in self.effects.by_storm}
+        delays = {k: self.error_values(theta, series[k])["delay"] for k in self.factor_names}
         return pd.DataFrame(delays, range(len(self._points(theta))))
 
     def error_values(self, theta: Any, series: str | None = None) -> dict[str, np.ndarray]:
         """A series' error parameters by plain name, fixed ones too, each (points,)."""
-        theta = self._points(theta)
-        return {
-            name: theta[:, self.names.index(v)] if isinstance(v, str) else np.full(len(theta), v)
-            for name, v in self._labels[self._key(series)].items()
-        }
+        key = self._key(series)
+        return self._terms[key].values(self._table(theta)[self._rows[key]])
 
     def simulate(self, theta: Any, series: str | None = None) -> np.ndarray:
         """The emulator, (points, times), with the storm's factor if there is one."""
         key = self._key(series)
-        self._terms[key].expansion.basis.check_reach(self._inputs_of(theta, key))
-        return self._emulate(theta, key)
-
-    def _emulate(self, theta: Any, key: str) -> np.ndarray:
-        runs = self._terms[key].expansion.predict(self._inputs_of(theta, key))
-        return runs * self.effects.on_output(self._points(theta), self.storms[key])
-
-    def _inputs_of(self, theta: Any, key: str) -> np.ndarray:
-        columns = [self.names.index(name) for name in self._terms[key].expansion.basis.names]
-        return self.effects.on_rain(self._points(theta))[:, columns]
+        term = self._terms[key]
+        own = self._table(theta)[self._rows[key]]
+        term.expansion.basis.check_reach(term.inputs(own)[0].T)
+        return _in_batches(term.simulate, own)
 
     def discrepancy(self, theta: Any, series: str | None = None) -> np.ndarray:
         """What to add to `simulate` for the model's systematic error, (points, times).
@@ -390,12 +393,25 @@ class Posterior:
         return term.innovations(self.simulate(theta, series), self.error_values(theta, series))
 
 
-def _term(parts: tuple[Any, ...], errors: ErrorModel, priors: Mapping[str, Distribution]) -> Term:
-    """The compiled term, if the error model has one. Any other model's own methods are called."""
-    if is_built_in(errors) and type(errors) is StormErrors:
+def _in_batches(function: Callable[[np.ndarray], np.ndarray], table: np.ndarray) -> np.ndarray:
+    """A function of some columns of `table` at a time, with its results end to end."""
+    if table.shape[1] <= _BATCH:
+        return function(table)
+    starts = range(0, table.shape[1], _BATCH)
+    return np.concatenate([function(table[:, start : start + _BATCH]) for start in starts])
+
+
+def _term(
+    name: str, emulator: Any, observed: Any, times: Any, errors: Any, residuals: Any, priors: Any
+) -> Term:
+    """The term of a built-in error model. Any other model's own methods are called."""
+    parts = (name, emulator, observed, times, errors, residuals)
+    if is_built_in(errors) and isinstance(errors, StormErrors):
         return BlockTerm(*parts)
-    if is_built_in(errors) and type(errors) in (IndependentErrors, CorrelatedErrors, ProcessErrors):
-        return GaussianTerm(*parts, priors=priors)  # type: ignore[misc]
+    if is_built_in(errors) and isinstance(errors, GaussianErrors):
+        are_its_own = isinstance(residuals, bool | np.bool_)
+        design = getattr(emulator, "x_", None) if are_its_own else None
+        return GaussianTerm(*parts, priors=priors, design=design)
     term = Term(*parts)
     if term.emulator_error_matters():
         message = (

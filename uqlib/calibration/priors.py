@@ -1,10 +1,12 @@
-"""Prior distributions: the paper's, and what makes one usable."""
+"""Prior distributions: the paper's, what makes one usable, and their joint density."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
+from uqlib.calibration import compiled
 from uqlib.emulation.polynomials import parameters
 from uqlib.errors import InputError
 
@@ -107,4 +109,58 @@ def bounds(posterior: Any) -> np.ndarray:
     priors = getattr(posterior, "priors", None)
     priors = priors if isinstance(priors, dict) else {}
     known = {name: prior.support() for name, prior in priors.items() if hasattr(prior, "support")}
-    return np.array([known.get(name, (-np.inf, np.inf)) for name in posterior.names], float).T
+    ends = [known.get(name, (-np.inf, np.inf)) for name in posterior.names]
+    return np.array(ends, float).T.copy()
+
+
+# With z = (x - loc) / scale, each family's log density is a constant plus multiples of z (linear),
+# z**2 (square), |z| (absolute), log z, (log z)**2 and log(1 - z) (log_rest); or that of Cauchy's,
+# or of a triangle on [0, 1] with its top at `peak`.
+_FIELDS = (
+    "lower upper loc scale constant linear square absolute log log_square log_rest cauchy peak"
+)
+_FAMILIES: dict[str, Callable[..., dict[str, float]]] = {
+    "uniform": lambda: {},
+    "norm": lambda: {"square": -0.5},
+    "halfnorm": lambda: {"square": -0.5},
+    "truncnorm": lambda a, b: {"square": -0.5},
+    "laplace": lambda: {"absolute": -1},
+    "expon": lambda: {"linear": -1},
+    "truncexpon": lambda b: {"linear": -1},
+    "cauchy": lambda: {"cauchy": 1},
+    "halfcauchy": lambda: {"cauchy": 1},
+    "gamma": lambda a: {"log": a - 1, "linear": -1},
+    "beta": lambda a, b: {"log": a - 1, "log_rest": b - 1},
+    "lognorm": lambda s: {"log": -1, "log_square": -0.5 / s**2},
+    "bounded_lognormal": lambda low, high, mu, s: {"log": mu / s**2 - 1, "log_square": -0.5 / s**2},
+    "loguniform": lambda a, b: {"log": -1},
+    "triang": lambda c: {"log_rest": 1} if c == 0 else {"log": 1} if c == 1 else {"peak": c},
+}
+
+
+class JointPrior:
+    """The log density of independent priors. SciPy's is slow, so it serves only rare families."""
+
+    def __init__(self, priors: Sequence[Distribution]) -> None:
+        self.table = np.zeros(len(priors), [(field, float) for field in _FIELDS.split()])
+        self.table["scale"] = 1
+        self.rare: dict[int, Distribution] = {}
+        for j, (row, prior) in enumerate(zip(self.table, priors, strict=True)):
+            row["lower"], row["upper"] = prior.support()
+            name, given = family(prior)
+            if name not in _FAMILIES:
+                self.rare[j] = prior
+                continue
+            row["loc"], row["scale"] = given.pop("loc"), given.pop("scale")
+            for term, weight in _FAMILIES[name](**given).items():
+                row[term] = weight
+            median = prior.median()
+            terms = compiled.log_prior(np.array([[median]]), self.table[j : j + 1])[0]
+            row["constant"] = prior.logpdf(median) - terms
+
+    def __call__(self, theta: np.ndarray) -> np.ndarray:
+        """(points, priors) -> (points,)."""
+        total = compiled.log_prior(np.ascontiguousarray(theta), self.table)
+        for j, prior in self.rare.items():
+            total += prior.logpdf(theta[:, j])
+        return total

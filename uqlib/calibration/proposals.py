@@ -1,12 +1,13 @@
 """Symmetric random-walk proposals, and the coordinates in which they are made."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from uqlib.calibration.compiled import IDENTITY, LOG, LOGIT
+from uqlib.calibration.compiled import IDENTITY, LOG, LOGIT, from_coordinates
 
 ACCEPTANCE = 0.3
 JUMP_PERIOD = 8  # the fewest iterations from one jump of all parameters to the next
@@ -17,15 +18,6 @@ class ParameterBlock(NamedTuple):
 
     leaders: list[int]
     followers: list[int]  # they move as far as their correlation with the leaders suggests
-
-
-class Moves(NamedTuple):
-    """Metropolis steps, drawn in advance. Step 0 only evaluates the starting point."""
-
-    plan: np.ndarray  # (steps,): the block of each
-    recorded: np.ndarray  # (steps,) bool: after which the state is kept
-    steps: np.ndarray  # (groups, steps, parameters, lanes)
-    thresholds: np.ndarray  # (groups, steps, lanes): the least rise in log density to accept
 
 
 @dataclass(frozen=True)
@@ -47,7 +39,7 @@ class Coordinates:
             every = [cls(np.full(size, kind), lower, upper) for kind in (IDENTITY, LOG, LOGIT)]
             points = np.hstack([one.forward(theta) for one in every])
             parts = zip(every, np.hsplit(points, 3), strict=True)
-            stretch = np.array([one.log_jacobians(u).mean(axis=0) for one, u in parts])
+            stretch = np.array([one.backward(u)[1].mean(axis=0) for one, u in parts])
         allowed = np.isfinite(stretch) & np.isfinite(points).all(axis=0).reshape(3, size)
         allowed[LOG] &= lower >= 0
         covariance = np.cov(np.where(allowed.ravel(), points, 0).T)
@@ -65,15 +57,9 @@ class Coordinates:
             return volume + alone[kinds, each].sum()
 
         kinds = min((np.where(allowed[kind], kind, IDENTITY) for kind in range(3)), key=misfit)
-        for _ in range(2 * size):  # change the one parameter that gains most
-            with np.errstate(all="ignore"):
-                misfits = alone + np.log(_unexplained(correlation, kinds * size + each)) / 2
-                gains = np.nan_to_num(misfits[kinds, each] - misfits, posinf=0)
-            kind, j = np.unravel_index(gains.argmax(), gains.shape)
-            if gains[kind, j] < 1e-4:
-                break
-            kinds[j] = kind
-        return cls(kinds.astype(np.intp), lower, upper)
+        for j in each:
+            kinds = min((np.where(each == j, kind, kinds) for kind in range(3)), key=misfit)
+        return cls(kinds, lower, upper)
 
     def forward(self, theta: np.ndarray) -> np.ndarray:
         """Parameters to coordinates, both (..., parameters)."""
@@ -84,32 +70,11 @@ class Coordinates:
         u[..., logit] = special.logit(np.clip(share, 1e-300, 1 - 1e-16))
         return u
 
-    def backward(self, u: np.ndarray) -> np.ndarray:
-        """Coordinates to parameters."""
-        theta = u.copy()
-        log, logit = self.kinds == LOG, self.kinds == LOGIT
-        theta[..., log] = np.exp(np.minimum(u[..., log], 700))
-        span = (self.upper - self.lower)[logit]
-        theta[..., logit] = self.lower[logit] + span * special.expit(u[..., logit])
-        return theta
-
-    def log_jacobians(self, u: np.ndarray) -> np.ndarray:
-        """log(d parameter / d coordinate), (..., parameters)."""
-        terms = np.where(self.kinds == LOG, u, 0.0)
-        logit = self.kinds == LOGIT
-        shares = special.log_expit(u[..., logit]) + special.log_expit(-u[..., logit])
-        terms[..., logit] = np.log((self.upper - self.lower)[logit]) + shares
-        return terms
-
-
-def _unexplained(correlation: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """The variance of each kind of each parameter, (3, size), given the others as `chosen`."""
-    size = len(chosen)
-    precision = np.linalg.inv(correlation[np.ix_(chosen, chosen)] + 1e-10 * np.eye(size))
-    slopes = correlation[:, chosen] @ precision
-    given_all = 1 - np.sum(slopes * correlation[:, chosen], axis=1).reshape(3, size)
-    own_slope = np.diagonal(slopes.reshape(3, size, size), axis1=1, axis2=2)
-    return np.maximum(given_all, 0) + own_slope**2 / np.diag(precision)
+    def backward(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Coordinates to parameters, and log(d parameter / d coordinate), both shaped as `u`."""
+        points = np.ascontiguousarray(u.reshape(-1, u.shape[-1]))
+        theta, log_slopes = from_coordinates(points, self.kinds, self.lower, self.upper)
+        return theta.reshape(u.shape), log_slopes.reshape(u.shape)
 
 
 class Proposal:
@@ -120,12 +85,7 @@ class Proposal:
     many are too short to help or too long to be accepted.
 
     A jump is a difference of two archived points, whole (from mode to mode) or shortened (along a
-    ridge). No step depends on where a chain is, so all are symmetric and can be drawn in advance.
-
-    Attributes
-    ----------
-    moving : (blocks + 1, parameters) bool
-        What each block changes. The last block is the jump.
+    ridge). No step depends on where a chain is, so all are symmetric.
     """
 
     def __init__(self, blocks: list[ParameterBlock], lower: np.ndarray, upper: np.ndarray) -> None:
@@ -133,9 +93,13 @@ class Proposal:
         self.bounds = (lower, upper)
         self.sizes = np.array([len(leaders) for leaders, _ in blocks])
         self.scales = np.full(len(blocks), 2.0)
-        self.moving = np.ones((len(blocks) + 1, len(lower)), bool)
-        for row, (leaders, followers) in zip(self.moving, blocks, strict=False):
-            row[:] = np.isin(np.arange(len(lower)), leaders + followers)
+        # The more parameters there are, the less often a jump succeeds, and so is tried.
+        self._period = max(JUMP_PERIOD, self.sizes[0] // 2)
+        # The other blocks take their steps in a row, which spares the likelihood much work. One
+        # that is far smaller than the first mixes faster, and takes fewer.
+        ratios = self.sizes[0] // self.sizes[1:]
+        repeats = np.ceil(self._period / np.maximum(np.clip(ratios, 1, 3), ratios // 3))
+        self._round = [0, *np.repeat(np.arange(1, len(blocks)), repeats.astype(int)), len(blocks)]
 
     def learn(self, archive: np.ndarray, chains: np.ndarray | None = None) -> None:
         """Take coordinates and shape from `archive`, (points, parameters).
@@ -153,14 +117,13 @@ class Proposal:
             covariance = 1e-4 * covariance + spread.T @ spread / len(spread)
         sd = np.sqrt(np.diag(covariance)) + 1e-13 * np.abs(self.archive).mean(axis=0) + 1e-150
         precision = np.linalg.inv(covariance / np.outer(sd, sd) + 1e-10 * np.eye(len(sd)))
-        roots = []
+        self._axes = []
         for leaders, followers in self.blocks:
             both = leaders + followers
             given_rest = np.linalg.inv(precision[np.ix_(both, both)])
             root = np.zeros((len(sd), len(leaders)))
             root[both] = np.linalg.cholesky((given_rest + given_rest.T) / 2)[:, : len(leaders)]
-            roots.append(sd[:, None] * root)
-        self._axes = np.hstack(roots).T.copy()  # of all blocks, one after the other
+            self._axes.append(sd * root.T)
 
     def rescale(self, acceptance: np.ndarray) -> None:
         """Move each block's step length toward the best acceptance rate."""
@@ -168,29 +131,27 @@ class Proposal:
         change = special.ndtri(ACCEPTANCE / 2) / special.ndtri(rate / 2)
         self.scales = self.scales * np.where(np.isnan(rate), 1, np.clip(change, 0.25, 2))
 
-    def plan(self, iterations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The block of each step in these iterations, and the last step of each iteration.
+    def plan(self, iterations: range) -> tuple[np.ndarray, np.ndarray]:
+        """The block of each step, and the last step of each iteration.
 
-        A block that is far smaller than the first mixes faster, and sits out some iterations. The
-        more parameters there are, the less often a jump succeeds, and the less often it is tried.
+        The first block steps in every iteration, and every few iterations all others do.
         """
-        ratios = self.sizes[0] // self.sizes
-        periods = np.maximum(np.clip(ratios, 1, 3), ratios // 3)
-        periods = np.r_[periods, max(JUMP_PERIOD, self.sizes[0] // 2)]
-        due = iterations[:, None] % periods == 0
-        return np.nonzero(due)[1], np.cumsum(due.sum(axis=1)) - 1
+        plans = [[0] if iteration % self._period else self._round for iteration in iterations]
+        return np.fromiter(chain(*plans), int), np.cumsum([len(one) for one in plans]) - 1
 
-    def draw(self, plan: np.ndarray, groups: int, lanes: int, rng: Any) -> np.ndarray:
-        """The steps of a plan, (groups, steps, parameters, lanes)."""
-        block = np.minimum(plan, len(self.blocks) - 1)  # the jumps are written over below
-        turns = np.cumsum(plan[:, None] == np.arange(len(self.blocks)), axis=0)
-        axes = (rng.integers(self.sizes) + turns) % self.sizes + np.cumsum(self.sizes) - self.sizes
-        directions = self._axes[axes[np.arange(len(plan)), block]] * self.scales[block, None]
-        shape = groups, len(plan), 1, lanes
-        lengths = np.exp(0.2 * rng.standard_normal(shape))
-        steps = directions[:, :, None] * np.copysign(lengths, rng.random(shape) - 0.5)
-        (due,) = np.nonzero(plan == len(self.blocks))
-        ends = self.archive[rng.integers(len(self.archive), size=(2, groups, len(due), lanes))]
-        length = np.minimum(np.exp(rng.uniform(-3, 3, (groups, len(due), lanes, 1))), 1)
-        steps[:, due] = (length * (ends[0] - ends[1])).swapaxes(2, 3)
+    def steps(self, plan: np.ndarray, chains: int, rng: np.random.Generator) -> np.ndarray:
+        """The steps of these blocks, (plan, chains, parameters). After the last come the jumps."""
+        steps = np.empty((len(plan), chains, self.archive.shape[1]))
+        for block in np.unique(plan):
+            count = np.count_nonzero(plan == block)
+            shape = count, chains, 1
+            if block < len(self.blocks):
+                axes = self.scales[block] * self._axes[block]
+                turns = np.resize(rng.permutation(len(axes)), count)
+                lengths = np.copysign(rng.lognormal(0, 0.2, shape), rng.random(shape) - 0.5)
+                steps[plan == block] = axes[turns, None] * lengths
+            else:
+                one, other = self.archive[rng.integers(len(self.archive), size=(2, count, chains))]
+                shares = np.minimum(np.exp(rng.uniform(-3, 3, shape)), 1)
+                steps[plan == block] = shares * (one - other)
         return steps

@@ -13,7 +13,6 @@ import xarray as xr
 from scipy import special
 from threadpoolctl import threadpool_limits
 
-from uqlib.calibration.compiled import IDENTITY, LANES
 from uqlib.calibration.diagnostics import as_dataset, as_draws, convergence, thin
 from uqlib.calibration.proposals import JUMP_PERIOD, Coordinates
 from uqlib.calibration.walking import Walk, Walker
@@ -22,6 +21,7 @@ from uqlib.errors import InputError, whole
 from uqlib.progress import Counter, Progress
 
 REPLICATES = 8
+_LEAST = 16  # particles in a replicate
 MOST_STAGES = 1000
 MOST_VALUES = 50_000_000  # kept by one call of a sampler: 400 MB
 
@@ -31,9 +31,7 @@ LONGEST_WARMUP = 50_000
 _WARM_UP = ((2, False), (2, False), (12, True), (24, True), (50, True), (5, False), (5, False))
 
 
-def sample_tempered(
-    posterior: Any, *, particles: int = 1024, seed: int = 0, threads: int | None = None
-) -> Any:
+def sample_tempered(posterior: Any, *, particles: int = 1024, seed: int = 0) -> Any:
     """Quick posterior draws in which separate modes have their right weights, and the evidence.
 
     Particles from the prior are reweighted, resampled and moved as the likelihood's power rises
@@ -47,7 +45,7 @@ def sample_tempered(
     """
     particles = whole("particles", particles, 1, 10**6)
     rng = np.random.default_rng(whole("seed", seed, 0))
-    walker = Walker(posterior, threads)
+    walker = Walker(posterior)
     with threadpool_limits(1):
         walk, attributes = temper(walker, particles, rng)
     density = walk.log_prior + walk.log_likelihood
@@ -58,11 +56,11 @@ def sample_tempered(
 def temper(walker: Walker, particles: int, rng: np.random.Generator) -> tuple[Walk, dict[str, Any]]:
     """At least `particles` posterior draws in random order, and the evidence with its error."""
     size = len(walker.names)
-    each = LANES * math.ceil(max(particles, 4 * size) / (LANES * REPLICATES))  # in a replicate
+    each = _LEAST * math.ceil(max(particles, 4 * size) / (_LEAST * REPLICATES))  # in a replicate
     theta = np.array(walker.posterior.sample_prior(each * REPLICATES, rng), float)
     if theta.shape != (each * REPLICATES, size):
         raise InputError(f"sample_prior(n, rng) must have shape (n, {size}), not {theta.shape}.")
-    _, likelihood = walker.densities(theta, Coordinates(np.full(size, IDENTITY), *walker.bounds))
+    likelihood = walker.density("log_likelihood", theta)
     if not np.isfinite(likelihood).reshape(REPLICATES, each).any(axis=1).all():
         raise InputError(
             f"The likelihood is zero or NaN at {np.isinf(likelihood).sum()} of {len(theta)} draws "
@@ -139,8 +137,7 @@ def sample_metropolis(
     chains: int = 32,
     iterations: int | None = None,
     seed: int = 0,
-    threads: int | None = None,
-    keep: int | None = None,
+    keep: int = 2000,
     progress: Progress | None = None,
 ) -> Any:
     """Draw from a posterior by random-walk Metropolis.
@@ -150,17 +147,15 @@ def sample_metropolis(
     Parameters
     ----------
     posterior : Posterior
-        Or any object with `names`, `log_prior`, `log_likelihood` and `sample_prior`, which runs
-        uncompiled.
+        Or any object with `names`, `log_prior`, `log_likelihood` and `sample_prior`.
     chains : int
-        Compiled chains run in groups of 16, one group to a thread.
     iterations : int, optional
-        For each chain. The first fifth, at most 50,000, is warm-up. By default 20,000; if those
-        have not converged they become the warm-up of 60,000 more, and those of 180,000.
+        For each chain. The first fifth, at most 50,000, is warm-up. By default 20,000; while
+        the chains have not converged, they go on for 60,000 and 180,000 more.
     seed : int
-        The same seed gives the same draws on any number of `threads` (by default, all cores).
-    keep : int, optional
-        The most draws to keep of each chain, evenly spaced. By default 2000, if memory allows.
+        The same seed gives the same draws, on any number of cores.
+    keep : int
+        The most draws to keep of each chain, if memory allows, evenly spaced.
     progress : callable, optional
         Called now and then with the iterations done, and those planned so far.
 
@@ -171,22 +166,14 @@ def sample_metropolis(
     """
     chains = whole("chains", chains, 1, 1024)
     attempts = AUTOMATIC if iterations is None else (whole("iterations", iterations, 10),)
-    walker = Walker(posterior, threads)
+    walker = Walker(posterior)
     rng = np.random.default_rng(whole("seed", seed, 0))
-    running = chains if walker.packed is None else LANES * math.ceil(chains / LANES)
-    if keep is None:
-        keep = min(2000, MOST_VALUES // (running * len(walker.names)))
-    keep = whole("keep", keep, 1)
-    values = running * min(keep, attempts[-1]) * len(walker.names)
-    if values > MOST_VALUES:
-        raise InputError(
-            f"That would keep {values:,} numbers, over {MOST_VALUES:,}: lower `chains` or `keep`."
-        )
+    keep = _affordable(keep, chains * len(walker.names))
     with threadpool_limits(1):
-        particles = max(running, int(np.clip(running * attempts[0] // 1200, 256, 2048)))
+        particles = max(chains, int(np.clip(chains * attempts[0] // 1200, 256, 2048)))
         archive = temper(walker, particles, rng)[0].theta[0]
-        theta = archive[:running]
-        counter = Counter(progress, per_unit=running)
+        theta = archive[:chains]
+        counter = Counter(progress, per_unit=chains)
         walker.on_steps = counter.add
         for length in attempts:
             counter.total += length
@@ -202,8 +189,8 @@ def sample_metropolis(
                 "rejected_nans": walker.nans,
                 "acceptance": float(np.nanmean(walk.acceptance[:-1])),
             }
-            density = (walk.log_prior + walk.log_likelihood).T[:chains]
-            draws = as_draws(walker.names, walk.theta.swapaxes(0, 1)[:chains], density, attributes)
+            density = (walk.log_prior + walk.log_likelihood).T
+            draws = as_draws(walker.names, walk.theta.swapaxes(0, 1), density, attributes)
             if length == attempts[-1] or chains == 1 or convergence(draws).converged:
                 break
             theta = walk.theta[-1]
@@ -277,13 +264,13 @@ def sample_emcee(
     rng = np.random.default_rng([whole("seed", seed, 0), 1])
     size = len(walker.names)
     iterations = whole("iterations", iterations, 10)
-    if hasattr(start, "groups") or isinstance(start, xr.Dataset):  # a sampler's draws
-        names = list(as_dataset(start))
-        start = pd.DataFrame(thin(start, count_walkers(walkers, size)), columns=names)
-    if walkers is None and start is not None:
-        walkers = len(start)
-    walkers = count_walkers(walkers, size)
-    keep = min(whole("keep", keep, 1), max(MOST_VALUES // (walkers * size), 1))
+    are_draws = hasattr(start, "groups") or isinstance(start, xr.Dataset)
+    if walkers is None:
+        walkers = max(64, 3 * size) if start is None or are_draws else len(start)
+    walkers = whole("walkers", walkers, max(2 * size, 4), max(4096, 3 * size))
+    if are_draws:
+        start = pd.DataFrame(thin(start, walkers), columns=list(as_dataset(start)))
+    keep = _affordable(keep, walkers * size)
     warmup = iterations // 5
     every = math.ceil((iterations - warmup) / keep)
     counter = Counter(progress, per_unit=walkers, total=iterations)
@@ -300,7 +287,7 @@ def sample_emcee(
 
         def log_posterior(u: np.ndarray) -> np.ndarray:
             counter.add(len(u))
-            return np.add(*walker.densities(u, coordinates))
+            return np.add(*walker.densities(u, coordinates, position[0]))
 
         # One step in ten takes the whole difference, which leads from mode to mode.
         moves = [(emcee.moves.DEMove(), 0.9), (emcee.moves.DEMove(gamma0=1.0), 0.1)]
@@ -310,9 +297,9 @@ def sample_emcee(
         steps = (iterations - warmup) // every
         sampler.run_mcmc(state, steps, thin_by=every, skip_initial_state_check=True)
 
-    u = sampler.get_chain().swapaxes(0, 1)
-    theta = np.clip(coordinates.backward(u), *walker.bounds)
-    density = sampler.get_log_prob().T - coordinates.log_jacobians(u).sum(axis=2)
+    theta, log_slopes = coordinates.backward(sampler.get_chain().swapaxes(0, 1))
+    theta = np.clip(theta, *walker.bounds)
+    density = sampler.get_log_prob().T - log_slopes.sum(axis=2)
     with np.errstate(all="ignore"):
         slowest = every * emcee.autocorr.integrated_time(theta.swapaxes(0, 1), tol=0).max()
     attributes = {
@@ -327,16 +314,9 @@ def sample_emcee(
     return as_draws(walker.names, theta, density, attributes)
 
 
-def count_walkers(walkers: int | None, parameters: int) -> int:
-    """The walkers for that many parameters; a number that emcee cannot work with is refused."""
-    least = max(2 * parameters, 4)
-    if walkers is None:
-        return max(64, 3 * parameters)
-    try:
-        return whole("walkers", walkers, least, max(4096, 3 * parameters))
-    except InputError as error:
-        advice = f"emcee needs twice the {parameters} unknowns. Change it, or leave it unset."
-        raise InputError(f"{error} {advice}") from None
+def _affordable(keep: int, numbers: int) -> int:
+    """How many states of so many `numbers` to keep: as asked for, if the memory allows."""
+    return min(whole("keep", keep, 1), max(MOST_VALUES // numbers, 1))
 
 
 def _checked_start(posterior: Any, start: Any, shape: tuple[int, int]) -> np.ndarray:

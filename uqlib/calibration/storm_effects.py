@@ -9,20 +9,18 @@ The factors must also balance: on average they stay near 1. Otherwise they could
 and do the parameters' work, and a model that runs without them would be far too low.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
-from uqlib.calibration.compiled import LEEWAY, SOFTNESS
-from uqlib.calibration.error_models import DEGREES
+from uqlib.calibration.error_models import DEGREES, log_student
 from uqlib.emulation.polynomials import Basis
 from uqlib.errors import InputError, suggest
 
 LIMIT = 10.0  # no factor is above this, or below its inverse
-BOUNDS = stats.loguniform(1 / LIMIT, LIMIT)  # stands for the prior wherever only its ends matter
+BOUNDS = stats.loguniform(1 / LIMIT, LIMIT)  # the prior, before `log_weight` gives it its shape
+_LEEWAY, _SOFTNESS = 0.4, 0.02  # of the balance
 
 
 @dataclass(frozen=True)
@@ -32,79 +30,6 @@ class StormFactor:
     name: str
     low: float = 1.0
     high: float = 1.0
-
-    def on_rain(self, factor: np.ndarray) -> np.ndarray:
-        return np.clip(factor, self.low, self.high)
-
-
-@dataclass(frozen=True)
-class StormEffects:
-    """The factors of all storms, among a posterior's parameters. `theta` is (points, parameters).
-
-    Other error models than `StormErrors` have none. Every method then treats the factors as 1, so
-    that nobody needs to ask which error model it is.
-
-    Attributes
-    ----------
-    by_storm : dict of StormFactor
-    parameters : list of str
-        The columns of `theta`.
-    spread : str or float
-        The parameter that the factors' spread is, or the number that it is fixed at.
-    """
-
-    by_storm: Mapping[str, StormFactor]
-    parameters: list[str]
-    spread: str | float
-
-    def __len__(self) -> int:
-        return len(self.by_storm)
-
-    @property
-    def names(self) -> list[str]:
-        return [factor.name for factor in self.by_storm.values()]
-
-    @property
-    def _columns(self) -> list[int]:
-        return [self.parameters.index(name) for name in self.names]
-
-    def table(self, theta: np.ndarray) -> pd.DataFrame:
-        """The factors, (points, storms)."""
-        return pd.DataFrame(theta[:, self._columns], columns=list(self.by_storm))
-
-    def spread_at(self, theta: np.ndarray) -> np.ndarray:
-        """The spread of the factors, (points,)."""
-        if isinstance(self.spread, str):
-            return theta[:, self.parameters.index(self.spread)]
-        return np.full(len(theta), self.spread)
-
-    def at_shares(self, theta: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """`theta` with each factor at its column of `shares` of the prior, before the balance."""
-        columns = self._columns
-        theta = theta.copy()
-        theta[:, columns] = factor_at(shares[:, columns], self.spread_at(theta)[:, None])
-        return theta
-
-    def unbalanced(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Which draws of `at_shares` to reject, so that the others follow the balanced prior."""
-        if not self.by_storm:
-            return np.zeros(len(theta), dtype=bool)
-        return rng.random(len(theta)) >= np.exp(log_balance(theta[:, self._columns]))
-
-    def on_rain(self, theta: np.ndarray) -> np.ndarray:
-        """`theta` with every factor held to what acts on the rain."""
-        theta = theta.copy()
-        for column, factor in zip(self._columns, self.by_storm.values(), strict=True):
-            theta[:, column] = factor.on_rain(theta[:, column])
-        return theta
-
-    def on_output(self, theta: np.ndarray, storm: str) -> np.ndarray:
-        """The rest of one storm's factor, which multiplies its runs: (points, 1)."""
-        if storm not in self.by_storm:
-            return np.ones((len(theta), 1))
-        factor = self.by_storm[storm]
-        whole = theta[:, [self.parameters.index(factor.name)]]
-        return whole / factor.on_rain(whole)
 
 
 def on_input(name: str, basis: Basis) -> StormFactor:
@@ -124,15 +49,22 @@ def on_input(name: str, basis: Basis) -> StormFactor:
     return StormFactor(name, float(low), float(high))
 
 
+def log_weight(factors: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """The log prior of the factors, (points, storms), less that of `BOUNDS`: (points,)."""
+    within = 1 - 2 * special.stdtr(DEGREES, -np.log(LIMIT) / spread)
+    each = log_student(np.log(factors) / spread) - np.log(spread) - np.log(within)
+    return np.sum(each + np.log(2 * np.log(LIMIT)), axis=1) + log_balance(factors)
+
+
 def log_balance(factors: np.ndarray) -> np.ndarray:
     """What the balance adds to the log prior of the factors, (points, storms) -> (points,).
 
     Each storm counts with about its log factor, but with no more than a half, so that one faulty
-    storm does not push the others. Their mean is free within `LEEWAY` over the root of their count.
+    storm does not push the others. Their mean is free within `_LEEWAY` / sqrt(storms).
     """
     mean = np.mean(np.tanh(2 * np.log(factors)) / 2, axis=1)
-    excess = np.maximum(np.abs(mean) - LEEWAY / np.sqrt(factors.shape[1]), 0)
-    return -0.5 * (excess / SOFTNESS) ** 2
+    excess = np.maximum(np.abs(mean) - _LEEWAY / np.sqrt(factors.shape[1]), 0)
+    return -0.5 * (excess / _SOFTNESS) ** 2
 
 
 def factor_at(share: np.ndarray, spread: np.ndarray) -> np.ndarray:

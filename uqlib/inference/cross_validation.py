@@ -3,7 +3,6 @@
 The same test ranks those error models.
 """
 
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -14,7 +13,6 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from uqlib.calibration import diagnostics
-from uqlib.calibration.compiled import LANES
 from uqlib.calibration.error_models import CorrelatedErrors
 from uqlib.calibration.posterior import Posterior
 from uqlib.calibration.samplers import move, sample_tempered
@@ -67,7 +65,7 @@ class CrossValidation:
     ) -> None:
         self.calibration = calibration
         self.posterior = calibration.posterior()
-        count = _particles_for(self.posterior, calibration.particles // 8)
+        count = max(calibration.particles // 8, 64, 4 * len(self.posterior.names))
         self._whole = diagnostics.thin(diagnostics.as_dataset(draws)[self.posterior.names], count)
         self.without: dict[str, np.ndarray] = {}
         if len(calibration.events) > 1:
@@ -218,11 +216,6 @@ def _suspect(storm: str, findings: list[str]) -> Notice:
         events=[storm],
         gist=f"Some storms contradict the others. {advice}",
     )
-
-
-def _particles_for(posterior: Posterior, wanted: int) -> int:
-    """How many draws `_without_each_storm` needs: enough to learn the shape of its steps from."""
-    return LANES * math.ceil(max(wanted, 64, 4 * len(posterior.names)) / LANES)
 
 
 def _without_each_storm(

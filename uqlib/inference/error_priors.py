@@ -95,9 +95,9 @@ def _fitted_offset(
     time, measured, closest = map(np.concatenate, (times, observed, simulated))
 
     def cost(logs: np.ndarray, errors: np.ndarray, constant: float) -> float:
-        whitener = Whitener(time, *np.exp(logs))
-        square = np.sum(whitener.whiten(errors) ** 2)
-        return np.log(whitener.root[0]).sum() + square / 2 - constant
+        whitener = Whitener(time, *np.exp(logs)[:, None])
+        square = np.sum(whitener.whiten(errors[:, None]) ** 2)
+        return (whitener.log_determinant[0] + square) / 2 - constant
 
     costs = []
     start = box.mean(axis=1)

@@ -150,7 +150,7 @@ class Fit:
         values = self.posterior.error_values(self.mode, series.name)
         centre = errors.box_cox.forward(self.posterior.simulate(self.mode, series.name))
         centre = centre + errors.polynomial(values, series.elapsed, 1)
-        white, process, _ = errors.covariances(values, 1)[0]
+        white, process, _ = errors.covariances(values, 1)[:, 0]
         bands = errors.box_cox.inverse(centre + np.hypot(white, process) * sigmas[:, None])
         return bands if errors.floor is None else np.maximum(bands, errors.floor)
 
