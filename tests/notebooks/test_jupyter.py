@@ -12,6 +12,7 @@ from traitlets.config import Config
 
 import uqlib
 from uqlib.study.notebooks import NOTEBOOKS
+from uqlib.study.results import read_notes
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
@@ -92,6 +93,29 @@ def test_a_cell_that_is_changed_and_run_again_outdates_what_came_of_it(shell, ru
     shell.run_cell("prior = 2", cell_id="priors")
     assert "'answer' is left over" in run(SAVE)
     assert not run("answer = prior", SAVE)
+
+
+def test_a_cell_that_runs_again_takes_back_its_warnings_and_files(
+    shell, run, parameters, tmp_path, capsys
+):
+    run(parameters, OPEN, "from uqlib.notices import Notice", "answer = 1")
+    step = "stage.notify(Notice('{0}', 'It is {0}.')); stage.export({{'figures/{0}.png': b''}})"
+    shell.run_cell(step.format("kept"), cell_id="first")
+    for name in ("old", "new", "new"):
+        shell.run_cell(step.format(name), cell_id="second")
+    assert not run(SAVE)
+    assert capsys.readouterr().out.count("It is new.") == 2
+    notes = read_notes(tmp_path / "out" / "01_data.nc")
+    assert [one["code"] for one in notes["warnings"]] == ["kept", "new"]
+    assert {path.stem for path in tmp_path.glob("out/figures/*")} == {"kept", "new"}
+
+
+def test_an_edit_of_the_study_file_is_never_ignored(run, parameters, project, tmp_path):
+    steps = SAMPLE, "answer = draws", SAVE
+    assert not run(parameters, OPEN, *steps)
+    project.decay_study(more="[settings]\nseed = 4")
+    assert "the study file was changed" in run(*steps)
+    assert not run(OPEN, *steps) and answer(tmp_path) == 4
 
 
 def test_each_hint_as_it_is_written_reaches_notebook_08(run, shell, tmp_path):

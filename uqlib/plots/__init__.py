@@ -7,7 +7,6 @@ from uqlib.plots.emulation import (
     component_indices,
     component_scores,
     component_shapes,
-    emulator_overview,
     generalized_indices,
     held_out,
     indices_over_time,
@@ -33,7 +32,6 @@ from uqlib.plots.predictions import (
     discrepancy,
     ensembles,
     predictive,
-    scores_overview,
     sigma_bands,
     sweep,
 )

@@ -208,24 +208,6 @@ def interactions(series: Series, indices: xr.Dataset, axes: Any = None) -> Any:
     return style.finish(axes, series, style.time_axis(axes[0], series))
 
 
-def _by_storm_and_gauge(series: Mapping[str, Series], values: pd.Series) -> pd.DataFrame:
-    index = pd.MultiIndex.from_tuples([(series[k].event, series[k].gauge) for k in values.index])
-    table = values.set_axis(index).unstack()
-    return table.reindex(index=index.unique(0), columns=index.unique(1))
-
-
-def emulator_overview(series: Mapping[str, Series], shares: pd.Series, axes: Any = None) -> Any:
-    """Each emulator's error as a share of the spread of its runs, by storm and gauge."""
-    table = _by_storm_and_gauge(series, 100 * shares)
-    axes = style.panels(axes, height=0.6 + 0.2 * len(table))
-    for number, (gauge, percents) in enumerate(table.items()):
-        axes[0].plot(percents, range(len(table)), "osD^v"[number // 6 % 5], ms=4, label=gauge)
-    axes[0].set_yticks(range(len(table)), table.index)
-    label = "the emulator's error, as a share of the spread of the runs [%]"
-    axes[0].set(xlabel=label, xlim=(0, None), ylim=(len(table) - 0.5, -0.5))
-    return style.finish(axes)
-
-
 def indices_overview(series: Mapping[str, Series], total: pd.Series, axes: Any = None) -> Any:
     """Generalized total indices, by (series, input): for each storm, or else for each gauge."""
     table = total.unstack().reindex(index=list(series))

@@ -9,7 +9,7 @@ import xarray as xr
 
 from uqlib.inference.series import Series
 from uqlib.plots import style
-from uqlib.plots.style import BLACK, BLUE, GREY, PALE, RED, SKY
+from uqlib.plots.style import BLUE, GREY, PALE, RED, SKY
 
 _MOST_HYDROGRAPHS = 24
 
@@ -128,32 +128,6 @@ def sweep(table: pd.DataFrame, axes: Any = None) -> Any:
             style.logarithmic(ax, "x")
         elif kind.startswith(("components", "emulator")):
             ax.set_xlim(0, 1.1 * ax.get_xlim()[1])
-    return style.finish(axes)
-
-
-def scores_overview(scorecard: pd.DataFrame, left_out: pd.DataFrame, axes: Any = None) -> Any:
-    """Each storm's NSE before and after calibration, and how much of it the band holds.
-
-    Of several gauges it shows the median. `left_out` has the scores of storms that were left out.
-    """
-    keys = {"by": ["event", "use"], "sort": False}
-    table = scorecard.groupby(**keys)[["nse_before", "nse", "coverage_90_wet"]].median()
-    axes = style.panels(axes, 2, 2, 0.8 + 0.2 * len(table), sharey=True, width_ratios=[3, 2])
-    rows = np.arange(len(table))
-    nse = table[["nse_before", "nse"]].clip(lower=-1)
-    axes[0].hlines(rows, nse["nse_before"], nse["nse"], color=GREY, linewidth=0.5)
-    axes[0].plot(nse["nse_before"], rows, "o", color=GREY, ms=3.5, label="model as given")
-    axes[0].plot(nse["nse"], rows, "o", color=RED, ms=4, label="calibrated")
-    axes[1].plot(100 * table["coverage_90_wet"], rows, "o", color=RED, ms=4)
-    if len(left_out):
-        unseen = left_out.groupby(**keys)[["nse", "coverage_90_wet"]].median().reindex(table.index)
-        axes[0].plot(unseen["nse"].clip(lower=-1), rows, "x", color=BLACK, label="when left out")
-        axes[1].plot(100 * unseen["coverage_90_wet"], rows, "x", color=BLACK)
-    labels = [event if use == "calibration" else f"{event} ({use})" for event, use in table.index]
-    axes[0].set_yticks(rows, labels)
-    axes[0].set(xlabel="NSE [-]; any below -1 is shown there", ylim=(len(rows) - 0.5, -0.5))
-    axes[1].axvline(90, color=GREY, linewidth=0.6)
-    axes[1].set(xlabel="wet steps in the 90% band [%]", xlim=(-3, 103))
     return style.finish(axes)
 
 

@@ -18,7 +18,7 @@ from uqlib.inference.series import Series
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#56B4E9", "#CC79A7")
-BLUE, RED, GREEN, ORANGE, SKY, PURPLE = PALETTE
+BLUE, RED, _, ORANGE, SKY, _ = PALETTE
 GREY, BLACK = "#8C8C8C", "#1A1A1A"
 PALE = "#ACD0E8"  # of a band
 WIDTH = 7.5  # inches

@@ -96,7 +96,9 @@ def _like_the_paper(name: str, event: Event, description: str, truth: dict[str, 
 
 
 def _example(timeout: float | None) -> Study:
-    return replace(read_study(Entries.read(EXAMPLE), "example", timeout), truth=EXAMPLE_TRUTH)
+    """Its settings only stand in for the defaults, so that `quick` still makes it quicker."""
+    study = read_study(Entries.read(EXAMPLE), "example", timeout)
+    return replace(study, settings={}, defaults=study.settings, truth=EXAMPLE_TRUTH)
 
 
 def _one_storm(timeout: float | None) -> Study:

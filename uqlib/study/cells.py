@@ -2,7 +2,7 @@
 
 import ast
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Number
 from pathlib import Path
 from typing import Any
@@ -67,6 +67,8 @@ class Cells:
         self._since: dict[str, set[str]] = {}  # by cell, the variables made since it last ran
         self._is_open = False  # whether the cells that now run belong to a stage
         self._source = ""
+        self._cell = ""
+        self.on_cell: Callable[[str], None] = lambda cell: None  # is told of each before it runs
         shell.events.register("pre_run_cell", self._before)
         shell.events.register("post_run_cell", self._after)
 
@@ -97,6 +99,8 @@ class Cells:
 
     def _before(self, cell: Any) -> None:
         self._source = self._shell.transform_cell(cell.raw_cell)
+        self._cell = cell.cell_id or self._source
+        self.on_cell(self._cell)
         if _sets_parameters(self._source):
             self._close()
         self._stale &= set(self._shell.user_ns)
@@ -106,7 +110,7 @@ class Cells:
             print("Stopped. Finished engine runs are kept: run this cell again to carry on.")
         made, reads = set(names_in(self._source)), self._reads()
         derived = {name for name, origins in self._origins.items() if origins & made}
-        cell = result.info.cell_id or self._source
+        cell = self._cell
         if result.success and not reads & self._stale:
             self._stale = (self._stale | derived & self._since.get(cell, set())) - made
         else:

@@ -94,10 +94,7 @@ def _needs_predictions(study: Any) -> str:
 
 
 _ENGINE = ("seed", "workers", "scheduler", "timeout")
-_SAMPLING = (
-    *("emulator_error", "particles", "chains", "iterations"),
-    *("walkers", "emcee_iterations", "detail"),
-)
+_SAMPLING = ("emulator_error", "chains", "iterations", "walkers", "emcee_iterations", "detail")
 _ERROR_MODEL = ("error_model", "discrepancy_degree", "power", "max_measurements", "refine_runs")
 
 _PRIORS = ("Parameter.prior", "StudyGauge.errors")
@@ -145,7 +142,7 @@ _TABLE = (
     Notebook(
         DISCREPANCY,
         sources=(INDEPENDENT,),
-        settings=(*_ERROR_MODEL, *_SAMPLING, *_ENGINE),
+        settings=(*_ERROR_MODEL, "particles", *_SAMPLING, *_ENGINE),
         ignores=_IGNORED_BY_FITS,
         fitted_only=True,
         why_not=_needs_measurements,

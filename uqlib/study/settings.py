@@ -53,10 +53,11 @@ QUICK = {
     "refine_runs": 8,
     "particles": 256,
     "chains": 16,
-    "iterations": 20_000,
+    "iterations": 5000,
     "emcee_iterations": 600,
     "max_measurements": 1000,
     "draws": 12,
+    "detail": 1,
 }
 PAPER = {
     "runs": 2048,

@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import chain
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -84,11 +85,18 @@ class Stage:
             )
         self._store = RunStore(str(parameters.get("store") or self.out / "runs"))
         self._take(self._earlier.get(DATA, {}).get("ranges", {}))
-        self._notices: list[Notice] = []
-        self._files: dict[str, bytes] = {}
+        self._notices: dict[str, list[Notice]] = {}  # these two by the cell that gave them
+        self._files: dict[str, dict[str, bytes]] = {}
+        self._begin("")
+        self._text = study.text
         self._given = dict(parameters)
         self._namespace: Mapping[str, Any] = {}
         self._cells: cells.Cells | None = None
+
+    def _begin(self, cell: str) -> None:
+        """A cell that runs again takes back the warnings and the files that it gave before."""
+        self._cell = cell
+        self._notices[cell], self._files[cell] = [], {}
 
     def _take(self, ranges: dict[str, Any]) -> None:
         """Work on the study with these ranges."""
@@ -137,8 +145,8 @@ class Stage:
         parameters = {name: before.get(name) for name in cells.PLACES} | given
         stage = cls(notebook, parameters)
         stage._refuse_ignored(parameters)
-        if shell:
-            stage._namespace, stage._cells = namespace, follower
+        if follower:
+            stage._namespace, stage._cells, follower.on_cell = namespace, follower, stage._begin
             stage._catch_notices()
             chosen = {name for name in SETTINGS if parameters.get(name) is not None}
             is_by_hand = not cells.parameter_cell(namespace).startswith(cells.INJECTED)
@@ -150,12 +158,15 @@ class Stage:
         """In Jupyter, cells may have run in any order, or not to their end."""
         if not self._cells:
             return
-        for name, value in cells.parameters_of(self._namespace, self._own).items():
-            if value != self._given.get(name):
-                raise InputError(
-                    f"Nothing is saved, since '{name}' was changed after the stage was opened. Run"
-                    " the notebook from its top. Finished engine runs are kept."
-                )
+        now = cells.parameters_of(self._namespace, self._own)
+        changed = [f"'{name}'" for name, value in now.items() if value != self._given.get(name)]
+        if self.as_written.text != self._text:
+            changed.append("the study file")
+        if changed:
+            raise InputError(
+                f"Nothing is saved, since {changed[0]} was changed after the stage was opened. Run"
+                " the notebook from its top. Finished engine runs are kept."
+            )
         self._cells.refuse_stale()
 
     def _refuse_ignored(self, parameters: Mapping[str, Any]) -> None:
@@ -219,8 +230,8 @@ class Stage:
 
     def notify(self, *notices: Notice) -> None:
         """Keep notices for summary.json and the report, and print each kind once."""
-        known = {(notice.code, notice.gist) for notice in self._notices}
-        self._notices = list(dict.fromkeys([*self._notices, *notices]))
+        known = {(notice.code, notice.gist) for notice in chain(*self._notices.values())}
+        self._notices[self._cell] = list(dict.fromkeys([*self._notices[self._cell], *notices]))
         for notice in merged([one for one in notices if (one.code, one.gist) not in known]):
             self.say(notice.line)
 
@@ -252,12 +263,12 @@ class Stage:
         several = len(self.study.events) > 1 or len(self.study.gauges) != 1
         suffix = f"_{folder.slug(series.name)}" if series and several else ""
         image = display.render(axes)
-        self._files[f"figures/{self.notebook[:2]}_{name}{suffix}.png"] = image
+        self.export({f"figures/{self.notebook[:2]}_{name}{suffix}.png": image})
         display.show_png(image, name.replace("_", " "))
 
     def export(self, files: Mapping[str, bytes]) -> None:
-        """Have `save` write some files of `uqlib.study.exports`."""
-        self._files |= files
+        """Have `save` write some files, such as those of `uqlib.study.exports`."""
+        self._files[self._cell] |= files
 
     def save(self, **parts: Any) -> None:
         """Write this notebook's figures and exports, and the results that later ones `load`."""
@@ -265,7 +276,9 @@ class Stage:
         row = NOTEBOOKS[self.notebook]
         path = self.out / f"{row.name}.nc"
         before = read_notes(path) if path.is_file() else {"files": {}, "digests": {}}
-        moved = folder.replace_files(self.out, row.name, before["files"], self._files)
+        files = {name: content for own in self._files.values() for name, content in own.items()}
+        notices = dict.fromkeys(chain(*self._notices.values()))
+        moved = folder.replace_files(self.out, row.name, before["files"], files)
         for notice in moved:
             self.say(notice.line)
         digests = (
@@ -281,9 +294,9 @@ class Stage:
             "ranges": self._ranges,
             "quick": self.settings.quick,
             "paper": self.settings.paper,
-            "warnings": [notice.to_json() for notice in self._notices],
+            "warnings": [notice.to_json() for notice in notices],
             "runs": self.run.used,
-            "files": folder.hashes_of(self._files),
+            "files": folder.hashes_of(files),
             "new_runs": self.run.new,
             "moved": [notice.to_json() for notice in moved],
         }
