@@ -5,7 +5,6 @@ import warnings
 from pathlib import Path
 
 import nbformat
-import pandas as pd
 import pytest
 from IPython.core.interactiveshell import InteractiveShell
 from traitlets.config import Config
@@ -95,6 +94,18 @@ def test_a_cell_that_is_changed_and_run_again_outdates_what_came_of_it(shell, ru
     assert not run("answer = prior", SAVE)
 
 
+@pytest.mark.parametrize("hint", ["priors = {'k': 2}", "priors['k'] = 2"])
+def test_a_line_that_is_deleted_no_longer_counts(shell, run, parameters, tmp_path, hint):
+    run(parameters, OPEN, "priors = {'k': 1}")
+    shell.run_cell(f"{hint}\nanswer = priors['k']", cell_id="fit")
+    assert not run(SAVE) and answer(tmp_path) == 2
+    shell.run_cell("answer = priors['k']", cell_id="fit")
+    assert "left over" in run(SAVE)
+    run("priors = {'k': 1}")
+    shell.run_cell("answer = priors['k']", cell_id="fit")
+    assert not run(SAVE) and answer(tmp_path) == 1
+
+
 def test_a_cell_that_runs_again_takes_back_its_warnings_and_files(
     shell, run, parameters, tmp_path, capsys
 ):
@@ -141,7 +152,7 @@ def test_each_hint_as_it_is_written_reaches_notebook_08(run, shell, tmp_path):
     assert (study.parameters["width"].low, study.parameters["width"].high) == (0.1, 2)
     widths = uqlib.load_results(tmp_path / "01_data.nc")["series"]["7 June, meter"].x["width"]
     assert widths.min() < 0.2 and widths.max() < 2
-    assert pd.Series(points["width"]).between(0.8, 1.2).all()
+    assert points["cloudburst"]["width"].between(0.8, 1.2).all()
     assert isinstance(fit.calibration.errors["meter"], uqlib.ProcessErrors)
 
 

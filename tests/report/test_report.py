@@ -265,7 +265,7 @@ def test_the_first_screen_names_the_best_option_and_what_it_leaves(works):
     assert "<b>Lane" not in works.page
     assert "The best option is 'large pipe'" in said
     assert "still floods with a probability of 100%, more likely than not at J2." in said
-    assert "In 'wetter' brook still spills" in said and "It can make things worse at J2" in said
+    assert "In 'wetter' brook still spills" in said and "It can bring more flooding at J2" in said
     assert "Have 'large pipe' designed and priced, and decide on what it leaves" in said
     assert "Link C1: diameter 0.35 m." in section(works, "flooding")
     assert "and decide on what it leaves unsolved. Measure at J2." in said

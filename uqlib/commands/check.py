@@ -178,8 +178,8 @@ def _gauge_lines(study: Study, table: pd.DataFrame) -> Iterator[str]:
     means = {g: m.means for e in study.events.values() for g, m in e.measured.items()}
     if snapshots := [gauge for gauge, how in means.items() if not how]:
         yield (
-            f"The readings at {', '.join(snapshots)} are taken as snapshots. Most loggers store the"
-            ' mean over each interval: if so, write readings = "means" for the gauge, or'
+            f"The readings at {', '.join(snapshots)} are taken as snapshots. If a logger stores the"
+            ' mean over each interval, write readings = "means" for its gauge, or'
             " calibration takes the logger's smoothing for the catchment's."
         )
     for stamp in dict.fromkeys(how.stamp for how in means.values() if how):
@@ -265,7 +265,7 @@ def _expected_duration(
     text = f"Expect about {_spoken(engine + rest)}"
     if seconds:
         text += (
-            f", of which {_spoken(engine)} for {sum(counts.values()):,} engine runs of"
+            f", with {sum(counts.values()):,} engine runs of"
             f" {np.mean(list(seconds.values())):.2g} s, {workers} at a time"
         )
     return f"{text}."

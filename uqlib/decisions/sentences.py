@@ -12,7 +12,7 @@ from uqlib.words import examples, listed, number, percent
 
 Row = Any  # of a table, with its cells as attributes
 _MOST_NAMED = 8  # manholes in a sentence
-_HARMS = {
+HARMS = {
     "flood volume": "more flooding at",
     "freeboard": "higher surcharge at",
     "spilled volume": "more spill at",
@@ -138,7 +138,7 @@ def on_option(row: Row, worse: pd.DataFrame) -> str:
     if row.p_flood > 0:
         text += f" The network still floods with a probability of {percent(row.p_flood)}."
     harms = [
-        f"{_HARMS[quantity]} {examples(rows['place'], 'places', 4)}"
+        f"{HARMS[quantity]} {examples(rows['place'], 'places', 4)}"
         for quantity, rows in _alike(worse, row).groupby("quantity", sort=False)
     ]
     if harms:
@@ -149,7 +149,7 @@ def on_option(row: Row, worse: pd.DataFrame) -> str:
 def on_harm(row: Row) -> str:
     """`row` is one of `comparison.made_worse`."""
     return (
-        f"In '{row.event}', '{row.option}' brings {_HARMS[row.quantity]} {row.place} in"
+        f"In '{row.event}', '{row.option}' brings {HARMS[row.quantity]} {row.place} in"
         f" {percent(row.p_worse)} of the runs. The {row.quantity} there changes by"
         f" {_amount(row, 'change', row.unit, sign='+')}."
     )

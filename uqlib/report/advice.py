@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from uqlib.decisions.places import LIKELY
+from uqlib.decisions.sentences import HARMS
 from uqlib.report.results import Results
 from uqlib.report.table import Record, spread, where
 from uqlib.report.warnings import WORDS, likely_causes, ranked
@@ -63,11 +64,14 @@ def unsolved(decisions: Decisions, option: str) -> list[str]:
         )
         if likely[1:]:
             parts.append(f"Spills also remain at {examples(likely[1:], 'overflows')}.")
-    if harmed := list(
-        dict.fromkeys(row["place"] for row in where(decisions["worse"], option=option))
-    ):
-        named = harmed if len(harmed) <= 5 else [*harmed[:4], "other places"]
-        parts.append(f"It can make things worse at {listed(named)}.")
+    harms = []
+    for quantity, words in HARMS.items():
+        rows = where(decisions["worse"], option=option, quantity=quantity)
+        if harmed := list(dict.fromkeys(row["place"] for row in rows)):
+            named = harmed if len(harmed) <= 5 else [*harmed[:4], "others in the tables below"]
+            harms.append(f"{words} {listed(named)}")
+    if harms:
+        parts.append(f"It can bring {'; '.join(harms)}.")
     return parts
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import re
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Number
 from pathlib import Path
@@ -24,6 +25,13 @@ def _nodes(source: str) -> list[ast.AST]:
 def names_in(source: str, context: type = ast.Store) -> list[str]:
     """The names that a cell assigns to, or with `ast.Load` those that it reads."""
     return [n.id for n in _nodes(source) if isinstance(n, ast.Name) and isinstance(n.ctx, context)]
+
+
+def _changed_by(source: str) -> set[str]:
+    """The variables that a cell assigns to, in whole or in part: `a` in ``a.priors["k"] = 1``."""
+    parts = [n for n in _nodes(source) if isinstance(n, ast.Subscript | ast.Attribute)]
+    wholes = [re.split(r"\W", ast.unparse(n))[0] for n in parts if isinstance(n.ctx, ast.Store)]
+    return {*names_in(source), *wholes}
 
 
 def _sets_parameters(source: str) -> bool:
@@ -65,6 +73,7 @@ class Cells:
         self._origins: dict[str, set[str]] = {}  # by variable, all that it was made from
         self._stale: set[str] = set()
         self._since: dict[str, set[str]] = {}  # by cell, the variables made since it last ran
+        self._changed: dict[str, set[str]] = {}  # by cell, those that it changed then
         self._is_open = False  # whether the cells that now run belong to a stage
         self._source = ""
         self._cell = ""
@@ -85,13 +94,13 @@ class Cells:
         if stale := sorted(self._reads() & self._stale):
             raise InputError(
                 f"Nothing is saved, since '{stale[0]}' is left over from before an error, an"
-                " interrupt or a cell that ran again. Run the cells in order, from that one or"
+                " interrupt or an edit. Run the cells in order, from that one or"
                 " from the top. Finished engine runs are kept."
             )
 
     def _close(self) -> None:
         self._stale |= set(self._origins)
-        self._origins, self._since, self._is_open = {}, {}, False
+        self._origins, self._since, self._changed, self._is_open = {}, {}, {}, False
 
     def _reads(self) -> set[str]:
         arguments = {node.arg for node in _nodes(self._source) if isinstance(node, ast.arg)}
@@ -103,6 +112,9 @@ class Cells:
         self.on_cell(self._cell)
         if _sets_parameters(self._source):
             self._close()
+        before, now = self._changed.get(self._cell, set()), _changed_by(self._source)
+        self._changed[self._cell] = now
+        self._stale |= before - now - self._since.get(self._cell, set())  # by a line since deleted
         self._stale &= set(self._shell.user_ns)
 
     def _after(self, result: Any) -> None:

@@ -29,7 +29,7 @@ SETTINGS = {
     "runs": Setting(int, 64, 8, 100_000),
     "workers": Setting(int, None, 1, 1024),
     "scheduler": Setting(str, None),
-    "timeout": Setting(float, 3600.0, 0.01, 1e6),
+    "timeout": Setting(float, 3600.0, 0.01, 10**6),
     "explained_variance": Setting(float, 0.999, 0.01, 1),
     "method": Setting(str, "auto", choices=("auto", "lar", "bayesian")),
     "max_degree": Setting(int, None, 1, 30),

@@ -346,7 +346,7 @@ def _row(
         "duration": (np.ptp(raining) + 1) * hours if len(raining) else np.nan,
         "runoff_coefficient": storm.runoff_coefficient,
         "lag": storm.lag,
-        "gaps": storm.gaps,
+        "gaps": storm.gaps if s.gauge in event.measured else np.nan,
         **{name: scored.get(name, np.nan) for name in _SCORES},
         "flooding_loss": _flooding_loss(run),
         "continuity": _continuity_error(run),
