@@ -117,7 +117,7 @@ def test_a_model_with_slow_stores_looks_back_a_year_at_most(init):
 
 
 @pytest.mark.filterwarnings("ignore:.*the time zone changes")
-@pytest.mark.parametrize("case", ["zones", "longer rain", "longer flow", "two gauges"])
+@pytest.mark.parametrize("case", ["zones", "longer rain", "longer flow", "two gauges", "downloads"])
 def test_all_files_are_put_on_one_clock(init, tmp_path, case):
     """Summer time begins on 31 March, so only the longer of two files in local time shows it."""
     flow, rains = flow_under(RAIN), {"rain": RAIN}
@@ -127,12 +127,15 @@ def test_all_files_are_put_on_one_clock(init, tmp_path, case):
         rains = {"North": RAIN.tz_localize("UTC"), "South": in_berlin(RAIN)}
     else:
         flow, rain = (in_berlin(one).tz_localize(None) for one in (flow, RAIN))
-        flow = flow["2024-04-01":] if case == "longer rain" else flow
+        flow = flow if case == "longer flow" else flow["2024-04-01":]
         rains = {"rain": rain["2024-04-01":] if case == "longer flow" else rain}
+    if case == "downloads":
+        rains = {"a": rain[:"2024-03-29"], "b": rain["2024-03-30":"2024-04-03"]}
+        rains["c"] = rain["2024-04-04":]
     assert_exact(init(flow, **rains))
     entries = tomllib.loads((tmp_path / "study.toml").read_text(encoding="utf-8"))
-    offsets = {"zones": "-2h", "longer rain": "-1h", "longer flow": "1h", "two gauges": None}
-    assert entries["gauges"][0]["measured"].get("clock_offset") == offsets[case]
+    offsets = {"zones": "-2h", "longer flow": "1h", "two gauges": None}
+    assert entries["gauges"][0]["measured"].get("clock_offset") == offsets.get(case, "-1h")
 
 
 def test_rain_that_misses_an_unmeasured_model_is_refused(cli, tmp_path):

@@ -280,7 +280,7 @@ def test_the_warm_up_counts_neither_here_nor_in_the_exported_model(project, plai
         ('rain = "r.csv"', "minutes,mm/h\n0,1\n5,\n10,2", "no value at"),
         ('rain = "r.csv"', "minutes,mm/h\n0,1\n5,-3\n10,2", "negative rain"),
         ('rain = { file = "r.csv", gages = "G" }', "minutes,mm/h\n0,1\n5,3", "Did you mean 'G1'"),
-        ('rain = ["r.csv", "r.csv"]', "minutes,mm/h\n0,1\n5,3", "'gages' of their own"),
+        ('rain = ["r.csv", "r.csv"]', "minutes,mm/h\n0,1\n5,3", "'gages' of its own"),
     ],
 )
 def test_a_storm_that_cannot_be_made_is_refused_with_the_fix(project, keys, text, message):

@@ -15,7 +15,7 @@ from uqlib.study.definition.rain import with_studys_rain
 from uqlib.study.survey import screen
 from uqlib.swmm.export import export_model
 from uqlib.swmm.model import Model
-from uqlib.swmm.rain import rain_by_gage
+from uqlib.swmm.rain import is_within, rain_by_gage
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
 
 GAGE = "G1 INTENSITY 0:10 1.0 TIMESERIES Storm"
@@ -168,6 +168,30 @@ def test_a_local_shower_and_a_struck_fill_stay_as_measured(project, folder):
     np.testing.assert_allclose(fallen(model)["G1"], DEPTHS, atol=1e-6)
     struck = under(folder, rain=two_gages(project, DEPTHS.mask(IS_OUT, 0), OTHER), fill_rain=[])
     np.testing.assert_allclose(fallen(struck)["G1"], DEPTHS.mask(IS_OUT, 0), atol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["depths", "tips"])
+@pytest.mark.parametrize("since", ["2020-06-05 21:00", "2020-06-06", "2020-06-11"])
+def test_downloads_that_follow_one_another_are_joined(folder, form, since):
+    table, keys = FORMS[form]
+    table[:"2020-06-05 23:59:59"].to_csv(folder / "a.csv")
+    table[since:].to_csv(folder / "b.csv")
+    model = under(folder, rain=[{"file": name, **keys} for name in ("b.csv", "a.csv")])
+    is_lost = (TIMES >= "2020-06-06") & (since > TIMES)
+    np.testing.assert_allclose(fallen(model)["G1"], DEPTHS.mask(is_lost, 0), atol=1e-6)
+    assert is_within(model.rain_gaps, pd.DatetimeIndex(STORMS)).tolist() == [
+        False,
+        False,
+        since == "2020-06-11",
+        False,
+    ]
+
+
+def test_two_files_of_the_same_time_need_their_gages(folder):
+    DEPTHS.to_csv(folder / "a.csv")
+    DEPTHS["2020-06-03":].to_csv(folder / "b.csv")
+    with pytest.raises(uqlib.InputError, match="a.csv and b.csv hold rain of the same time"):
+        under(folder, rain=[{"file": name, **MM} for name in ("a.csv", "b.csv")])
 
 
 def test_a_gage_that_is_meant_to_be_dry_stays_so(project, folder):

@@ -212,10 +212,12 @@ def _explain_whole_period(plan: Plan, model: Model, is_measured: bool) -> None:
     for record in [record for gauge in plan.gauges for record in gauge.records]:
         times = record.values.index
         if not is_measured:
+            remedy = "correct the times, or give the rain of that time with --rain"
+            if plan.rain and survey_period(model) == (model.start, model.end):
+                remedy = "give the model, and any inflow, tide or climate series, those dates"
             plan.notes.append(
                 f"{record.label} goes from {times.min()} to {times.max()}, and {model.name} from"
-                f" {model.start} to {model.end}. The study cannot run until you correct the times,"
-                " or give the rain of that time with --rain."
+                f" {model.start} to {model.end}. The study cannot run until you {remedy}."
             )
         elif record.values[model.start : model.end].nunique() == 1:
             plan.notes.append(

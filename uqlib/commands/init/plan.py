@@ -143,7 +143,7 @@ class Plan:
     events: list[PlannedEvent] = field(default_factory=list)
     parameters: list[PlannedParameter] = field(default_factory=list)
     rain: list[dict[str, Any]] = field(default_factory=list)  # the tables of the key ``rain``
-    clock: pd.Series | None = None  # the first rain file's series, whose clock the study keeps
+    clock: pd.Series | None = None  # a series of rain, whose clock the study keeps
     fills: list[Outage] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)  # what, and why
     why_cold: str = ""  # the reason for ignoring a hot start

@@ -1,5 +1,6 @@
 """The study's rain: which series of the user's files falls at which gage, and the silent gages."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from uqlib.measurements.source import folded
 from uqlib.notices import collected, emit
 from uqlib.screening.rain import silent_gages
 from uqlib.study.definition.entries import Entries
-from uqlib.study.definition.rain import READER_KEYS, read_rain, with_studys_rain
+from uqlib.study.definition.rain import READER_KEYS, read_files, with_studys_rain
 from uqlib.swmm.design_storm import gage_names
 from uqlib.swmm.model import Model
 from uqlib.swmm.rain import is_in_gap, rain_period
@@ -35,7 +36,8 @@ def plan_rain(plan: Plan, wishes: Wishes) -> None:
         plan.fills = [one for model in plan.models for one in silent_gages(under_rain(model))]
         plan.models = [under_rain(model) for model in plan.models]
     except InputError as error:
-        raise InputError(f"{error} {_HOW}") from None
+        asks_for_key = re.search(r" = |\bkeys?\b|Pass |'(gages|interval)'", str(error))
+        raise InputError(f"{error} {_HOW}" if asks_for_key else str(error)) from None
     for model in plan.models:
         if not wishes.files and is_in_gap(model, model.start, model.end):
             raise InputError(
@@ -49,11 +51,14 @@ def plan_rain(plan: Plan, wishes: Wishes) -> None:
 def _keep_one_clock(plan: Plan, top: Entries) -> None:
     model = plan.models[0]
     with collected():  # the readers' notices come again with the model
-        first, *others = read_rain(top, model, model.report_start)
+        first, *others = read_files(top, model, model.report_start)
     plan.clock = first.intensity if "clock_offset" not in plan.rain[0] else None
     for file, table in zip(others, plan.rain[1:], strict=True):
         if "clock_offset" not in table:
             plan.on_own_clock(file.name, file.intensity, table)
+        shows_summer_time = "clock_changes" in file.intensity.attrs and "clock_offset" not in table
+        if shows_summer_time and plan.clock is not None:
+            plan.clock = file.intensity
 
 
 def _exports_in(model: Model) -> list[tuple[Path, dict[str, Any]]]:
@@ -79,19 +84,21 @@ def _series(path: Path, keys: dict[str, Any]) -> list[tuple[dict[str, Any], tupl
 
 
 def _placed(plan: Plan, series: list[tuple[dict[str, Any], tuple[str, ...]]]) -> list[dict]:
-    """A series falls at the gage whose name or station it bears. A lone one may fall at all."""
+    """A series falls at the gage whose name or station it bears. Lone ones may fall at all."""
     model = plan.models[0]
     gages = gage_names(model)
     called = {
         model.shown(row.tokens[0]): {folded(model.shown(row.token(k))) for k in (0, 5, 6)}
         for row in model.rows("RAINGAGES")
     }
+    named = [[g for g in gages if called[g] & set(map(folded, names))] for _, names in series]
+    is_placed = any(named) or any("gages" in table for table, _ in series)
+    are_lone = not is_placed and len({table["file"] for table, _ in series}) == len(series)
     tables, unplaced = [], []
-    for table, names in series:
-        own = [gage for gage in gages if called[gage].intersection(map(folded, names))]
+    for (table, _), own in zip(series, named, strict=True):
         if own and len(gages) > 1:
             table.setdefault("gages", own)
-        if own or "gages" in table or len(series) == 1:
+        if own or "gages" in table or are_lone:
             tables.append(table)
         else:
             unplaced.append(f"'{table.get('column', table['file'])}'")

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -73,12 +74,17 @@ class RainFile:
     def moved(self, shift: timedelta) -> "RainFile":
         return replace(self, intensity=self.intensity.shift(freq=shift))
 
+    @property
+    def known(self) -> tuple[datetime, datetime]:
+        """How far it tells of the rain."""
+        shows_its_ends = self.last - self.first > ONE_STORM and _lists_dry(self.intensity == 0)
+        beside = timedelta(0) if shows_its_ends else _DRY_BESIDE
+        return self.first - beside, self.last + beside
+
     def gaps(self, first: datetime, last: datetime) -> list[tuple[datetime, datetime]]:
         """When its rain is not known, if only that between two times is taken."""
         times = self.intensity.index
-        shows_its_ends = self.last - self.first > ONE_STORM and _lists_dry(self.intensity == 0)
-        beside = timedelta(0) if shows_its_ends else _DRY_BESIDE
-        first, last = max(first, self.first - beside), min(last, self.last + beside)
+        first, last = max(first, self.known[0]), min(last, self.known[1])
         missing = stretches(self.intensity.isna().to_numpy())
         inside = [(times[begin], times[stop - 1] + self.interval) for begin, stop in missing]
         return [(self.first - _EVER, first), *inside, (last, self.last + _EVER)]
@@ -182,12 +188,41 @@ def _tables(owner: Entries) -> list[Entries]:
 
 
 def read_rain(owner: Entries, model: Model, begins: datetime) -> list[RainFile]:
-    """The files of the study's or an event's ``rain``. Those without dates start at `begins`."""
-    files = [_read_file(entries, model.rain_unit, begins) for entries in _tables(owner)]
-    gages = [gage.casefold() for file in files for gage in file.gages]
-    overlap = len(set(gages)) < len(gages) or not all(file.gages for file in files)
-    if not files or (len(files) > 1 and overlap):
+    """The study's or an event's ``rain``. Files for the same gages are joined."""
+    by_gages: dict[frozenset[str], list[RainFile]] = {}
+    for file in read_files(owner, model, begins):
+        by_gages.setdefault(frozenset(map(str.casefold, file.gages)), []).append(file)
+    gages = [gage for own in by_gages for gage in own]
+    overlap = len(set(gages)) < len(gages) or not all(by_gages)
+    if not by_gages or (len(by_gages) > 1 and overlap):
         raise owner.error("give one rain file, or several that each have 'gages' of their own.")
+    with owner.blamed():
+        return [reduce(_joined, sorted(own, key=lambda f: f.first)) for own in by_gages.values()]
+
+
+def _joined(earlier: RainFile, later: RainFile) -> RainFile:
+    """Two downloads of one gauge. The time between them is a gap, as it is beside any file."""
+    names = f"{earlier.name} and {later.name}"
+    shared = min(earlier.last, later.last) - later.first
+    if shared > min(earlier.last - earlier.first, later.last - later.first) / 2:
+        raise InputError(f"{names} hold rain of the same time. Give each 'gages' of its own.")
+    step = earlier.interval
+    if step != later.interval:
+        raise InputError(
+            f"{names} have steps of {step} and {later.interval}. Export them with one step, or for"
+            " tips give both the same 'interval'."
+        )
+    times = later.intensity.index
+    new = later.intensity[(times >= earlier.last) | times.isin(earlier.intensity.index)]
+    (_, last), (first, _) = earlier.known, later.known
+    gap = pd.Series(np.nan, [last, first - step] if last + step <= first else times[:0])
+    intensity = pd.concat([earlier.intensity, gap, new]).groupby(level=0).max()
+    return replace(earlier, name=names, intensity=intensity)
+
+
+def read_files(owner: Entries, model: Model, begins: datetime) -> list[RainFile]:
+    """One for each table of ``rain``. Those without dates start at `begins`."""
+    files = [_read_file(entries, model.rain_unit, begins) for entries in _tables(owner)]
     first_undated = min((file.first for file in files if not file.is_dated), default=begins)
     return [file if file.is_dated else file.moved(begins - first_undated) for file in files]
 
