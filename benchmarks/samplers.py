@@ -83,15 +83,14 @@ def problem():
 
 
 def paper_size(posterior):
-    """Wall and CPU seconds, peak bytes and convergence of 30 x 10**6 iterations."""
+    """CPU seconds, peak bytes and convergence of 30 x 10**6 iterations."""
     uqlib.sample_metropolis(posterior, iterations=10)  # imports, and the compiled kernel
-    start, cpu, peak = time.perf_counter(), time.process_time(), 0
+    start, peak = time.process_time(), 0
     with ThreadPoolExecutor(1) as pool:
         job = pool.submit(uqlib.sample_metropolis, posterior, chains=30, iterations=10**6)
-        while not wait([job], timeout=0.02).done:
+        while not wait([job], timeout=0.2).done:
             peak = max(peak, psutil.Process().memory_info().rss)
-    seconds = time.perf_counter() - start, time.process_time() - cpu
-    return *seconds, peak, diagnostics.convergence(job.result()).converged
+    return time.process_time() - start, peak, diagnostics.convergence(job.result()).converged
 
 
 def emcee_rate(plain, start, steps):
@@ -111,21 +110,13 @@ def emcee_rate(plain, start, steps):
 
 def measure():
     emulator, observed = problem()
-    rows = []
-    posteriors = [
-        uqlib.Posterior(emulator, observed, PRIORS, ERRORS, emulator_error=e) for e in (False, True)
-    ]
-    for posterior, kind in zip(
-        posteriors, ("the paper's likelihood", "with emulator error"), strict=True
-    ):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            wall, cpu, peak, converged = fresh.submit(paper_size, posterior).result()
-        verdict = "converged" if converged else "not converged"
-        ours = f"{wall:.0f} s ({cpu:.0f} CPU s), {peak / 2**20:.0f} MB, {verdict}"
-        work = f"30 million iterations, {kind}"
-        rows.append(Row(work, ours, "the paper: about a week"))
+    posterior = uqlib.Posterior(emulator, observed, PRIORS, ERRORS, emulator_error=False)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        cpu, peak, converged = fresh.submit(paper_size, posterior).result()
+    verdict = "converged" if converged else "not converged"
+    ours = f"{cpu:.0f} CPU s, {peak / 2**20:.0f} MB, {verdict}"
 
-    posterior, plain = posteriors[0], PlainModel(emulator, observed)
+    plain = PlainModel(emulator, observed)
     uqlib.sample_metropolis(posterior, iterations=10)
     with threadpool_limits(1):
         iterations = 100_000
@@ -147,7 +138,7 @@ def measure():
     work = "Effective draws a CPU second"
     slow = per_step / (walkers * dense)
     return [
-        *rows,
+        Row("30 million iterations", ours, "the paper: about a week"),
         Row(
             "Likelihoods a CPU second",
             f"{evaluations:,.0f}",

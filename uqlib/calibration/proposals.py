@@ -1,6 +1,5 @@
 """Symmetric random-walk proposals, and the coordinates in which they are made."""
 
-from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
@@ -20,8 +19,7 @@ class ParameterBlock(NamedTuple):
     followers: list[int]  # they move as far as their correlation with the leaders suggests
 
 
-@dataclass(frozen=True)
-class Coordinates:
+class Coordinates(NamedTuple):
     """Each parameter as itself, its logarithm, or the logit of its place between its bounds."""
 
     kinds: np.ndarray

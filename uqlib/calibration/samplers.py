@@ -4,6 +4,7 @@ Tempering gives separate modes their weights, so it starts the other two.
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import emcee
@@ -18,7 +19,7 @@ from uqlib.calibration.proposals import JUMP_PERIOD, Coordinates
 from uqlib.calibration.walking import Walk, Walker
 from uqlib.emulation.inputs import by_name
 from uqlib.errors import InputError, whole
-from uqlib.progress import Counter, Progress
+from uqlib.progress import Progress
 
 REPLICATES = 8
 _LEAST = 16  # particles in a replicate
@@ -29,6 +30,20 @@ AUTOMATIC = (20_000, 60_000, 180_000)  # iterations of the attempts that the def
 LONGEST_WARMUP = 50_000
 # The phases of the warm-up: percent of its length, and whether the steps' shape is learned anew.
 _WARM_UP = ((2, False), (2, False), (12, True), (24, True), (50, True), (5, False), (5, False))
+
+
+@dataclass
+class _Counter:
+    """Adds up the iterations that are done, and reports them."""
+
+    progress: Progress | None
+    total: int = 0
+    done: float = 0
+
+    def add(self, iterations: float) -> None:
+        self.done += iterations
+        if self.progress:
+            self.progress(min(round(self.done), self.total), self.total)
 
 
 def sample_tempered(posterior: Any, *, particles: int = 1024, seed: int = 0) -> Any:
@@ -173,8 +188,8 @@ def sample_metropolis(
         particles = max(chains, int(np.clip(chains * attempts[0] // 1200, 256, 2048)))
         archive = temper(walker, particles, rng)[0].theta[0]
         theta = archive[:chains]
-        counter = Counter(progress, per_unit=chains)
-        walker.on_steps = counter.add
+        counter = _Counter(progress)
+        walker.on_iterations = counter.add
         for length in attempts:
             counter.total += length
             warmup = min(length // 5, LONGEST_WARMUP)
@@ -273,7 +288,7 @@ def sample_emcee(
     keep = _affordable(keep, walkers * size)
     warmup = iterations // 5
     every = math.ceil((iterations - warmup) / keep)
-    counter = Counter(progress, per_unit=walkers, total=iterations)
+    counter = _Counter(progress, iterations)
 
     with threadpool_limits(1):
         if start is None:
@@ -286,7 +301,7 @@ def sample_emcee(
             raise InputError("The walkers start in too few places: give a `start` that is spread.")
 
         def log_posterior(u: np.ndarray) -> np.ndarray:
-            counter.add(len(u))
+            counter.add(len(u) / walkers)
             return np.add(*walker.densities(u, coordinates, position[0]))
 
         # One step in ten takes the whole difference, which leads from mode to mode.

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import astuple
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from uqlib.calibration.priors import bounds
 from uqlib.calibration.proposals import Coordinates, ParameterBlock, Proposal
 from uqlib.errors import InputError
 
-_GROUP = 32  # chains that one thread moves together
+_GROUP = 16  # chains that one thread moves together
 _MOST_DRAWN = 2**17  # iterations x chains x parameters whose steps are drawn at a time
 
 
@@ -44,7 +43,7 @@ class Walker:
                 )
         self.bounds = bounds(posterior)
         self.nans = 0
-        self.on_steps: Callable[[int], None] = lambda steps: None  # told of iterations x chains
+        self.on_iterations: Callable[[int], None] = lambda done: None
         self.compiled = posterior.compiled() if type(posterior) is Posterior else None
         blocks = [ParameterBlock(list(range(len(self.names))), [])]
         if isinstance(posterior, Posterior):
@@ -101,7 +100,7 @@ class Walker:
             kept.append(states[ends[np.array(numbers) % thin == 0]])
             np.add.at(tried, plan, len(u))
             np.add.at(accepted, plan, counts)
-            self.on_steps(len(numbers) * len(u))
+            self.on_iterations(len(numbers))
         states = np.concatenate(kept)
         theta, log_slopes = proposal.coordinates.backward(states[..., :-2])
         return Walk(
@@ -128,7 +127,7 @@ class Walker:
         self, state: np.ndarray, steps: np.ndarray, slacks: np.ndarray, beta: float
     ) -> tuple[np.ndarray, Any]:
         """The chains go in fixed groups, so the number of threads changes nothing."""
-        coordinates = astuple(self.proposal.coordinates)
+        coordinates = tuple(self.proposal.coordinates)
 
         def walk(first: int) -> tuple[np.ndarray, np.ndarray]:
             chains = slice(first, first + _GROUP)

@@ -23,7 +23,7 @@ from scipy.linalg import lapack
 from scipy.special import expit
 
 from uqlib.emulation.components import Components, principal_components
-from uqlib.emulation.expansion import Expansion, compressed, largest, make_up, needed_terms
+from uqlib.emulation.expansion import Expansion, compressed, make_up, needed_terms
 from uqlib.emulation.polynomials import Basis, heaviest
 from uqlib.emulation.training import Attempt, Training
 from uqlib.errors import InputError
@@ -377,21 +377,15 @@ def _blend(
     terms, coefficients = _coefficients(basis, x, groups, weights, metric)
 
     # Most terms are dropped again. The error is smaller at added runs, so a change there costs
-    # more: `stress` says how much more, and `spared` holds the kept terms there, times that.
+    # more: `stress` says how much more, and `spared` holds the terms there, times that.
+    stress = 0.0
     if added.any():
         error_at_added = np.median(errors[added]) + 1e-8 * usual_error
         stress = np.sqrt(_LOSS * usual_error / (_LOSS_AT_ADDED * error_at_added) / added.sum())
-        spared = stress * basis.evaluate(x[added], terms)
-        kept, _ = needed_terms(coefficients @ metric, spared, _LOSS)
-        coefficients = make_up(spared, kept, coefficients)
-        spared = spared[:, kept]
-    else:
-        sizes = ((coefficients[1:] @ metric) ** 2).sum(axis=1)
-        kept = np.append(0, 1 + np.sort(largest(sizes, _LOSS)))
-        coefficients = coefficients[kept]
-        spared = np.zeros((0, len(kept)))
-
-    mixes, shapes = compressed(coefficients, spared, metric, _LOSS)
+    spared = stress * basis.evaluate(x[added], terms)
+    kept, _ = needed_terms(coefficients @ metric, spared, _LOSS)
+    coefficients = make_up(spared, kept, coefficients)
+    mixes, shapes = compressed(coefficients, spared[:, kept], metric, _LOSS)
     offset = y.mean(axis=0) + coefficients[0] @ loadings
     blended = np.ascontiguousarray(shapes @ loadings)
     expansion = Expansion(basis, terms[kept], mixes, blended, offset)

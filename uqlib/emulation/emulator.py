@@ -28,7 +28,15 @@ from uqlib.emulation.inputs import (
 )
 from uqlib.emulation.lar import fit_components
 from uqlib.emulation.polynomials import MAX_DEGREE, Basis
-from uqlib.emulation.training import Attempt, Training, distinct_runs, merged, rough_steps, smoothed
+from uqlib.emulation.training import (
+    Attempt,
+    Training,
+    crowding_of,
+    distinct_runs,
+    merged,
+    rough_steps,
+    smoothed,
+)
 from uqlib.errors import InputError, suggest, whole
 from uqlib.notices import Notice, emit
 
@@ -233,9 +241,8 @@ class Emulator(RegressorMixin, BaseEstimator):
         # A fit uses numpy's BLAS and scipy's in turn, whose threads would wait for each other.
         with threadpool_limits(1):
             components = principal_components(even, self.explained_variance)
-            training = Training.prepare(
-                merged(x, first, place), even, components.scores, added[first], rough
-            )
+            crowding = crowding_of(components.scores, added[first])
+            training = Training(merged(x, first, place), even, crowding, rough)
             best = self._best_fit(basis, training, components, methods)
 
         self.method_ = best.method

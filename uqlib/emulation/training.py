@@ -53,13 +53,6 @@ class Training:
     crowding: np.ndarray
     rough: np.ndarray
 
-    @classmethod
-    def prepare(
-        cls, x: np.ndarray, y: np.ndarray, scores: np.ndarray, added: np.ndarray, rough: np.ndarray
-    ) -> "Training":
-        """Look over the distinct runs `x` and `y`, whose principal components have `scores`."""
-        return cls(x, y, _crowding(scores, added), rough)
-
     def __len__(self) -> int:
         return len(self.x)
 
@@ -121,7 +114,7 @@ class Attempt:
     rows: list[tuple[float, int, int, int]]
 
 
-def _crowding(scores: np.ndarray, added: np.ndarray) -> np.ndarray:
+def crowding_of(scores: np.ndarray, added: np.ndarray) -> np.ndarray:
     """See `Training`. Nearness is that of the series, so that idle inputs do not count."""
     crowding = np.zeros(len(scores))
     if added.any() and scores.size:

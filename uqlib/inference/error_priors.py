@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, signal, stats
 
-from uqlib.calibration.error_models import BoxCox, Whitener
+from uqlib.calibration.error_models import ProcessErrors
 from uqlib.inference.series import Series, measurements
 
 _LEAST_BLOCKS = 8  # in a series of the usual length
@@ -94,20 +94,15 @@ def _fitted_offset(
         begin += np.ptp(s.elapsed) + 40 * high[-1]
     time, measured, closest = map(np.concatenate, (times, observed, simulated))
 
-    def cost(logs: np.ndarray, errors: np.ndarray, constant: float) -> float:
-        whitener = Whitener(time, *np.exp(logs)[:, None])
-        square = np.sum(whitener.whiten(errors[:, None]) ** 2)
-        return (whitener.log_determinant[0] + square) / 2 - constant
+    def cost(logs: np.ndarray, errors: ProcessErrors) -> float:
+        values = dict(zip(names, np.exp(logs), strict=True))
+        return -errors.log_density(measured, closest, values, time)[0]
 
     costs = []
     start = box.mean(axis=1)
     for offset in offsets:
-        transform = BoxCox(power, offset)
-        errors = transform.forward(measured) - transform.forward(closest)
-        constant = np.log(transform.slope(measured) / np.sqrt(2 * np.pi)).sum()
-        found = optimize.minimize(
-            cost, start, (errors, constant), bounds=box, options={"ftol": 1e-7}
-        )
+        errors = ProcessErrors(*high, power=power, offset=offset)
+        found = optimize.minimize(cost, start, (errors,), bounds=box, options={"ftol": 1e-7})
         costs.append(found.fun)
         start = found.x
     return float(offsets[np.argmax(np.array(costs) <= min(costs) + 2)])
