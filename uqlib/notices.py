@@ -74,6 +74,10 @@ class Notice(UserWarning):
         message = f"{place}: {self.message}" if place else self.message
         return Notice(self.code, message, self.severity, self.audience, [event], self.gist)
 
+    def changed(self, **fields: Any) -> "Notice":
+        """The same notice, but for some of its fields."""
+        return Notice.from_json(self.to_json() | fields)
+
     def to_json(self) -> dict[str, Any]:
         """As it stands in results files and in summary.json."""
         record: dict[str, Any] = {

@@ -14,7 +14,7 @@ from uqlib.report.verdict import judge, near_poor_gauges
 from uqlib.study.builtin import load_study
 from uqlib.study.notebooks import NOTEBOOKS, PREDICTIONS
 from uqlib.study.provenance import basis
-from uqlib.study.records import LIMITS
+from uqlib.study.records import LIMITS, Window
 from uqlib.study.survey import CALIBRATED
 
 GOOD = {"nse": 0.9, "kge": 0.9, "peak_error": 0.1, "volume_error": 0.1, "peak_time_error": 5.0}
@@ -124,6 +124,24 @@ def test_the_worst_storm_is_named_with_its_likely_cause(study):
     assert "'calibration 7' at q: the peak is 70% too low" in worst
     assert worst.endswith("a rain gauge was out, and its rain is taken from the others.")
     assert "at q it is mostly too low" in pattern
+
+
+def test_errors_that_drift_are_not_put_down_to_the_rain(study):
+    errors = np.array([-0.5, -0.4, -0.3, -0.2, 0.3, 0.4, 0.5, 0.6])
+    rows = storms(8, "calibration", volume_error=0.9)
+    dates = pd.date_range("2020-01-01", periods=8, freq="20D")
+    events = {
+        row["event"]: replace(study.events["June"], window=Window(first=date))
+        for row, date in zip(rows, dates, strict=True)
+    }
+
+    def pattern(errors):
+        missing = [row | {"volume_error": error} for row, error in zip(rows, errors, strict=True)]
+        return verdict(replace(study, events=events), missing).misses[-1]
+
+    assert "too low early in the record and too high later" in pattern(errors)
+    assert "too high early in the record" in pattern(errors[::-1])
+    assert "errs both ways" in pattern(errors[[3, 7, 0, 4, 6, 1, 5, 2]])
 
 
 def test_an_implausible_value_is_never_green(study):

@@ -1,10 +1,12 @@
 """Rain as it is delivered, its gaps and its silent gages. All of it is synthetic."""
 
 import re
+import tomllib
 
 import numpy as np
 import pandas as pd
 import pytest
+import tomli_w
 
 import uqlib
 from uqlib.runs.runner import Request, run_batches
@@ -12,6 +14,8 @@ from uqlib.runs.store import RunStore
 from uqlib.study.builtin import load_study
 from uqlib.study.definition.entries import Entries
 from uqlib.study.definition.rain import with_studys_rain
+from uqlib.study.design import screen_survey
+from uqlib.study.stage import Stage
 from uqlib.study.survey import screen
 from uqlib.swmm.export import export_model
 from uqlib.swmm.model import Model
@@ -160,6 +164,20 @@ def test_a_gage_that_is_out_gets_its_neighbours_rain(project, folder, reading):
     (notice,) = model.notices
     assert notice.code == "rain_filled" and "G1 from 2020-06-05" in notice.message
     assert len(model.rain_gaps) == 2  # before the record, and after it
+
+
+def test_the_storms_of_an_outage_are_named_so_that_the_report_can_blame_it(project, tmp_path):
+    rain = two_gages(project, DEPTHS.mask(IS_OUT, 0), OTHER)
+    out = TIMES[IS_OUT][0].normalize()
+    storms = {"before": [TIMES[0], out - pd.Timedelta("1h")], "in": [out, TIMES[IS_OUT][-1]]}
+    storms = {name: [end.to_pydatetime() for end in ends] for name, ends in storms.items()}
+    event = {"name": "record", "start": storms["before"][0], "end": storms["in"][1]}
+    study = tomllib.loads(project.study().read_text(encoding="utf-8"))
+    study |= {"rain": rain, "events": [event | {"storms": storms}]}
+    path = project.write("study.toml", tomli_w.dumps(study))
+    stage, notices = Stage("01_data", {"study": path, "out": tmp_path / "out"}), []
+    screen_survey(stage.study, stage.settings, stage.run.events, notices.append)
+    assert [one.events for one in notices if one.code == "rain_filled"] == [("in",)]
 
 
 def test_a_local_shower_and_a_struck_fill_stay_as_measured(project, folder):

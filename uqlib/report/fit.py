@@ -180,7 +180,10 @@ def _count(check: dict[str, Any] | None, uses: list[str]) -> TableCell:
     if check is None:
         return TableCell("–")
     notes = ["{} of {}".format(*check["counts"].get(use, (0, 0))) for use in uses]
-    flag = "misses the largest" if check["misses_largest"] else ""
+    by_count = min(good / count for good, count in check["counts"].values())
+    looks_better = by_count >= {"fails": 1 / 2, "mixed": 2 / 3, "holds": np.inf}[check["result"]]
+    flag = "misses large storms" if looks_better else ""
+    flag = "misses the largest" if check["misses_largest"] else flag
     return TableCell(_RESULTS[check["result"]], notes, check["result"], flag=flag)
 
 

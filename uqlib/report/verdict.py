@@ -3,8 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from statistics import median
 from typing import Any
+
+from scipy.stats import kendalltau
 
 from uqlib.decisions.places import LIKELY
 from uqlib.notices import Notice
@@ -32,6 +35,7 @@ _OPENINGS = {
 _UNTRUSTED = "The model cannot be trusted."
 _LEAST_GAIN = 0.02  # of NSE
 _FEW = 3  # storms: fewer say little
+_CHANCE = 0.02  # of a trend in errors that have none
 _OF_EMULATORS = ("emulator_poor",)  # of notebook 03, on which no fit through the engine rests
 
 
@@ -226,7 +230,7 @@ def _on_misses(study: Study, tests: list[Row], notices: Sequence[Notice]) -> Ite
     for code, times in Counter(codes[0] for codes in causes.values() if codes).most_common(2):
         if times > 1:
             yield f"In {times} of the others, {warnings.WORDS[code]['cause']}."
-    yield from _pattern([missing[place] for place, codes in causes.items() if not codes])
+    yield from _pattern(study, [missing[place] for place, codes in causes.items() if not codes])
 
 
 def _badness(row: Row) -> float:
@@ -235,22 +239,35 @@ def _badness(row: Row) -> float:
     return min(max(*errors, (1 - row["nse"]) / 2), 1)
 
 
-def _pattern(unexplained: list[Row]) -> Iterator[str]:
-    """Errors that lean one way point to the model or the meter, and others to the rain."""
+def _pattern(study: Study, unexplained: list[Row]) -> Iterator[str]:
+    """What the errors that no warning explains have in common, gauge by gauge."""
     off = [row for row in unexplained if not (_meets(row, "peaks") and _meets(row, "volumes"))]
     gauges: dict[str, list[str]] = {}
     for gauge, rows in _groups(off, "gauge").items():
-        errors = [
-            row["volume_error" if _meets(row, "peaks") else "peak_error"] or 0 for row in rows
-        ]
-        high = sum(error > 0 for error in errors) / len(rows)
-        if len(rows) >= 3:
-            way = "high" if high >= 0.75 else "low" if high <= 0.25 else ""
-            gauges.setdefault(way, []).append(gauge)
-    for way, names in gauges.items():
-        finding = f"is mostly too {way}, which points to the model or the meter"
-        either_way = "errs both ways, as when the rain gauges miss how much fell"
-        yield f"Where no cause was found, at {listed(names)} it {finding if way else either_way}."
+        if len(rows) >= _FEW:
+            gauges.setdefault(_lean(study, rows), []).append(gauge)
+    for lean, names in gauges.items():
+        yield f"Where no cause was found, at {listed(names)} it {lean}."
+
+
+def _lean(study: Study, rows: list[Row]) -> str:
+    """Errors that lean one way point to the model or the meter, and those that scatter to rain."""
+    errors = [row["volume_error" if _meets(row, "peaks") else "peak_error"] or 0 for row in rows]
+    high = sum(error > 0 for error in errors) / len(rows)
+    if not 0.25 < high < 0.75:
+        way = "high" if high > 0.5 else "low"
+        return f"is mostly too {way}, which points to the model or the meter"
+    dates = [study.events[r["event"]].window.first for r in rows if r["event"] in study.events]
+    if len(dates) == len(rows) and all(isinstance(date, datetime) for date in dates):
+        sizes = [row["volume_error"] or row["peak_error"] or 0 for row in rows]
+        trend = kendalltau([(date - dates[0]).total_seconds() for date in dates], sizes)
+        if trend.pvalue < _CHANCE:
+            early, late = ("low", "high") if trend.statistic > 0 else ("high", "low")
+            return (
+                f"is too {early} early in the record and too {late} later, which points to the"
+                " seasons or a drifting meter"
+            )
+    return "errs both ways, as when the rain gauges miss how much fell"
 
 
 def _faults(notices: Sequence[Notice]) -> list[str]:

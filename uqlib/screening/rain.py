@@ -82,7 +82,9 @@ def filled(model: Model, outages: Sequence[Outage]) -> Model:
     told = [Outage(gage, max(start, period[0]), min(end, period[1])) for gage, start, end in used]
     message = f"Where a rain gage was out, it has the mean rain of the others: {listed(told)}."
     notice = Notice("rain_filled", message, "note", "client")
-    return with_notices(with_depths(model, depths, changed), [notice])
+    model = with_notices(with_depths(model, depths, changed), [notice])
+    model.rain_filled = [*model.rain_filled, *((one.start, one.end) for one in told)]
+    return model
 
 
 def under_gaps(model: Model, first: datetime, last: datetime) -> Iterator[Span]:

@@ -24,7 +24,7 @@ from uqlib.study.event_series import (
     untouched_point,
 )
 from uqlib.study.folder import slug
-from uqlib.study.records import Study
+from uqlib.study.records import Event, Study
 from uqlib.study.settings import SETTINGS, resolve
 from uqlib.study.survey import RunEvents, Screening, screen
 from uqlib.study.unexplained import without_unexplained
@@ -122,7 +122,8 @@ def _run_as_given(study: Study, run: RunEvents, warn: Warn) -> dict[str, Batch]:
     batches = run({event.name: untouched_point(study) for event in events}, label="Model as given")
     for event in {id(batches[event.name]): event for event in reversed(events)}.values():
         for notice in getattr(event.simulator, "notices", ()):
-            warn(notice)
+            is_filled = notice.code == "rain_filled"
+            warn(notice.changed(events=_under_filled_rain(study, event)) if is_filled else notice)
         if reason := batches[event.name].reasons[0]:
             message = f"Event '{event.name}' fails with the model as given: {reason}"
             if event.use != "calibration":
@@ -130,6 +131,17 @@ def _run_as_given(study: Study, run: RunEvents, warn: Warn) -> dict[str, Batch]:
             gist = "The model as given fails, so there are no scores from before the calibration."
             warn(Notice("model_fails_as_given", message, events=[event.name], gist=gist))
     return batches
+
+
+def _under_filled_rain(study: Study, event: Event) -> list[str]:
+    """The storms of an event's period in which a rain gage was out."""
+    outages = event.simulator.model.rain_filled
+    storms = {one.name: one.scored for one in study.periods[event.period] if one.window.is_storm}
+    return [
+        name
+        for name, (first, last) in storms.items()
+        if any(start < last and end > first for start, end in outages)
+    ]
 
 
 def _review_series(study: Study, one: Series) -> Iterator[Notice]:

@@ -174,7 +174,7 @@ def review_calibrated(
     for _, notice in (*findings, *_water_findings(study, after)):
         if notice.code in OF_MODEL:
             message, gist = (CALIBRATED + text for text in (notice.message, notice.gist))
-            warn(Notice.from_json(notice.to_json() | {"message": message, "gist": gist}))
+            warn(notice.changed(message=message, gist=gist))
     rows = [
         (name, *map(_flooding_loss, runs), *map(_continuity_error, runs))
         for name, runs in ((name, (before.get(name), one)) for name, one in after.items())
@@ -184,9 +184,7 @@ def review_calibrated(
 
 
 def _for_modeller(notice: Notice) -> Notice:
-    if notice.code not in OF_MODEL:
-        return notice
-    return Notice.from_json(notice.to_json() | {"audience": "modeller"})
+    return notice.changed(audience="modeller") if notice.code in OF_MODEL else notice
 
 
 def _by_period(study: Study, runs: Mapping[str, Result]) -> dict[str, Result]:

@@ -142,7 +142,7 @@ def derived(model: Model, edits: Edits, *said: str, spans: Iterable[Span] = ()) 
         new.texts[source] = edited_file(model, edits, source).decode("latin-1")
     new.conversions = [*model.conversions, *said]
     new.notices = model.notices.copy()
-    new.rain_gaps = model.rain_gaps
+    new.rain_gaps, new.rain_filled = model.rain_gaps, model.rain_filled
     return new
 
 

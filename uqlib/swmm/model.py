@@ -92,6 +92,8 @@ class Model:
         What to say if a gage's file does not exist.
     rain_gaps : list of (datetime, datetime)
         When the rain is not known, in order. The engine takes those times as dry.
+    rain_filled : list of (datetime, datetime)
+        When a gage has the rain of the others.
     notices : list of Notice
         Files that were not where the model says, and what is read in their place.
     """
@@ -107,6 +109,7 @@ class Model:
         self.encoding = encoding or encoding_of(self.text.encode("latin-1"))
         self.notices: list[Notice] = []
         self.rain_gaps: list[tuple[datetime, datetime]] = []
+        self.rain_filled: list[tuple[datetime, datetime]] = []
         self.sections = _sections(self.text)
         if not self.rows(*KINDS["node"]):
             raise InputError(
