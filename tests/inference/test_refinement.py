@@ -114,3 +114,15 @@ def test_rounds_spend_the_budget_and_none_is_too_small_to_judge(budget):
     assert sum(sizes) == budget
     assert min(sizes) >= min(budget, 4)
     assert len(sizes) <= 15
+
+
+def test_runs_that_were_added_under_one_error_model_do_not_reach_the_next(catchment):
+    """As when notebook 06 goes on from the cell that chooses the error model, a second time."""
+    whole = catchment.calibration(catchment.storm().series(CORNER, NOISE))
+    theta = whole.posterior().sample_prior(5, 0)
+    expected = whole.posterior().log_likelihood(theta)
+    catchment.refine(whole.under(whole.errors), 8)
+    again = whole.under(whole.errors)
+    np.testing.assert_array_equal(again.posterior().log_likelihood(theta), expected)
+    catchment.refine(again, 8)
+    assert [len(one.x_) for one in again.emulators.values()] == [16 + 8]

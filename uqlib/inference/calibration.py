@@ -125,8 +125,7 @@ class Calibration:
         gauges = {s.gauge for s in kept.values()}
         priors = {name: prior for name, prior in self.priors.items() if name in inputs}
         errors = {gauge: model for gauge, model in self.errors.items() if gauge in gauges}
-        emulators = dict(self.emulators)
-        return replace(self, series=kept, emulators=emulators, priors=priors, errors=errors)
+        return replace(self, series=kept, priors=priors, errors=errors)
 
     def under(self, errors: Errors) -> Self:
         """The calibration with these error models. Those of single steps need emulated series."""
@@ -236,9 +235,10 @@ class Calibration:
             s = self.grown.get(name, self.series[name])
             x = pd.concat([s.x, points.loc[good, s.x.columns]])
             y = np.vstack([s.y, made[good]])
-            self.grown[name] = replace(s, x=x, y=y)
-            self.emulators[name] = self.emulators[name].refit(x, y)
-            self.near[name] = _near(len(y) - len(self.series[name].y))
+            # New dicts, since copies of this calibration share the old ones.
+            self.grown = self.grown | {name: replace(s, x=x, y=y)}
+            self.emulators = self.emulators | {name: self.emulators[name].refit(x, y)}
+            self.near = self.near | {name: _near(len(y) - len(self.series[name].y))}
         self.points = pd.concat([self.points, points], ignore_index=True)
 
 
