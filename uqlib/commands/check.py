@@ -263,11 +263,9 @@ def _expected_duration(
     fitted = sum(s.event in emulated or bool(len(s.y)) for s in series)
     rest = _FOR_ANY_STUDY[calibrates] + _FOR_EACH_FITTED_SERIES[calibrates] * fitted
     text = f"Expect about {_spoken(engine + rest)}"
-    if seconds:
-        text += (
-            f", with {sum(counts.values()):,} engine runs of"
-            f" {np.mean(list(seconds.values())):.2g} s, {workers} at a time"
-        )
+    if total := sum(counts.values()):
+        each = engine * workers / total
+        text += f", with {total:,} engine runs of {each:.2g} s on average, {workers} at a time"
     return f"{text}."
 
 

@@ -1,5 +1,6 @@
 """The plain sentence that goes with each row of notebook 08's tables."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -59,6 +60,8 @@ def on_storm(row: Row, worst: pd.DataFrame) -> str:
     flooded = _alike(worst, row).query("p_flood > 0")
     if flooded.empty:
         return f"{text} That counts the runs that failed."
+    if len(flooded) == 1:
+        return f"{text} Only {flooded['node'].item()} floods."
     likely = int((flooded["p_flood"] >= 0.5).sum())
     named = flooded.head(np.clip(likely, 3, _MOST_NAMED)).groupby("p_flood", sort=False)["node"]
     chances = "; ".join(f"{percent(p)} at {listed(nodes)}" for p, nodes in named)
@@ -88,7 +91,7 @@ def on_overflow(row: Row) -> str:
     if np.isfinite(row.spills_per_year_q50):
         count = _amount(row, "spills_per_year", "times a year")
     else:
-        count = _amount(row, "spills", "time" if row.spills_q50 == 1 else "times")
+        count = re.sub("^1 times", "once", _amount(row, "spills", "times"))
     volume = _amount(row, "volume", row.volume_unit)
     corrected = " That count is corrected by its monitor." if row.is_corrected else ""
     return f"{where} {row.overflow} spills {count}, and in all {volume}.{corrected}"
