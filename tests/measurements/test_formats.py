@@ -177,3 +177,8 @@ def test_infoworks_with_two_profiles_and_two_sub_events(read, separator, column)
     assert_array_equal(series, [1, NAN, 9, NAN])
     assert clocks(series) == ["01 00:00", "01 00:15", "09 00:00", "09 00:15"]
     assert series.attrs == {"unit": "ft", "site": "8b.1"}
+
+
+def test_infoworks_under_a_title_and_with_its_columns_swapped(read):
+    text = "Survey of 2013,,\n" + sub_event(1).replace("P_DATETIME,1,2", "P_DATETIME,2,1")
+    assert read(text, column="FM2", dayfirst=False).tolist() == [1.5, 2.5]

@@ -101,7 +101,7 @@ def read_infoworks(sheet: Sheet) -> list[SeriesBlock]:
     """
     blocks: list[SeriesBlock] = []
     columns: list[SeriesBlock] = []
-    keys = [""]  # of the latest row of keys
+    keys: list[str] = []  # of the latest row of keys
     below: dict[str, list[str]] = {}  # the cells under each key
     is_rain = False
     for line, written in sheet.rows():
@@ -114,9 +114,9 @@ def read_infoworks(sheet: Sheet) -> list[SeriesBlock]:
             below = ({} if first == "USERSETTINGS" else below) | {key: [] for key in keys}
             if first == "P_DATETIME":
                 titles = {k: title for k, title in enumerate(cells) if k and title}
-                columns = [_infoworks_block(below, k, titles[k], is_rain) for k in titles]
+                columns = [_infoworks_block(below, k, titles, is_rain) for k in titles]
                 blocks += columns
-        elif keys[0] == "P_DATETIME":
+        elif keys[:1] == ["P_DATETIME"]:
             if any(cells[columns[-1].position + 1 if columns else 1 :]):
                 problem = "the row has more cells than P_DATETIME has profiles."
                 raise sheet.source.error(problem, line)
@@ -129,10 +129,12 @@ def read_infoworks(sheet: Sheet) -> list[SeriesBlock]:
 
 
 def _infoworks_block(
-    below: dict[str, list[str]], position: int, title: str, is_rain: bool
+    below: dict[str, list[str]], position: int, titles: dict[int, str], is_rain: bool
 ) -> SeriesBlock:
-    """An empty block for the profile in one column."""
-    listed = [cell_at(below.get(key, []), position - 1) for key in _NAME_KEYS]
+    """An empty block for the profile in one column. Its title may be the profile's number."""
+    title = titles[position]
+    number = int(title) if set(titles.values()) == set(map(str, titles)) else position
+    listed = [cell_at(below.get(key, []), number - 1) for key in _NAME_KEYS]
     names = tuple(filter(None, listed)) or (title,)
     unit_key = next((key for key in _UNIT_KEYS if below.get(key)), "")
     unit = below[unit_key][0].removesuffix(" AD") if unit_key else ""  # above datum
