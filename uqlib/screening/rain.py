@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
+import numpy as np
+
 from uqlib.notices import Notice
 from uqlib.screening.faults import Span
 from uqlib.screening.model import rain_in_mm
@@ -18,6 +20,7 @@ from uqlib.words import listed
 NO_RAIN = "The rain on which these readings depend is not on record."
 FEW_RECORDS = 12  # a gage with fewer, all of them 0, is meant to be dry
 _POURING = 5.0  # mm
+_CLOUDBURST = 20.0  # mm; a smaller shower may miss a working gage
 _TIP = 0.2  # mm
 _LONGEST_SHOWER = 4  # hours of the clock; longer rain does not miss a working gage
 _NEW_SURVEY = 30 * DAY  # after a longer gap the record begins afresh
@@ -37,21 +40,29 @@ class Outage(NamedTuple):
 def silent_gages(model: Model, period: tuple[datetime, datetime] | None = None) -> list[Outage]:
     """The storms in a row in which a gage has under 2% of the rain of the others' median.
 
-    That must come to 5 mm, and last longer than a shower, which may well be local.
+    That must come to 5 mm, and last longer than a shower, which may well be local. A shower counts
+    if most of the others have 20 mm, and twice as much as showers otherwise differ by.
     """
     if len(model.rows("RAINGAGES")) < 2 or not (period := period or rain_period(model)):
         return []
     hourly = rain_in_mm(model, period[0].replace(minute=0, second=0), period[1], HOUR)
     wet = hourly[(hourly > 1e-9).any(axis=1)].drop(columns=_dummies(model), errors="ignore")
     storm = (wet.index.to_series().diff() > 6 * HOUR).cumsum()
+    depths = wet.groupby(storm).transform("sum")
     outages = []
-    for gage in wet:
+    for gage in wet if wet.shape[1] > 1 else ():
         others = wet.drop(columns=gage).median(axis=1)
-        own_depth, others_depth = (mm.groupby(storm).transform("sum") for mm in (wet[gage], others))
-        for first, stop in stretches(own_depth <= 0.02 * others_depth):
+        is_silent = depths[gage] <= 0.02 * others.groupby(storm).transform("sum")
+        is_raining = others.round(6) >= _TIP
+        is_shower = is_raining.groupby(storm).transform("sum") <= _LONGEST_SHOWER
+        at_most_others = depths.drop(columns=gage).quantile(0.5, axis=1, interpolation="lower")
+        local = (depths[gage] - at_most_others).abs()[is_shower & ~is_silent].max()
+        is_too_deep = at_most_others >= np.fmax(_CLOUDBURST, 2 * local)
+        for first, stop in stretches(is_silent):
             missed = others.iloc[first:stop]
             hours = missed.index[missed > 1e-9].to_pydatetime()
-            if missed.sum() >= _POURING and (missed.round(6) >= _TIP).sum() > _LONGEST_SHOWER:
+            lasts = missed.sum() >= _POURING and is_raining.iloc[first:stop].sum() > _LONGEST_SHOWER
+            if lasts or (len(hours) and is_too_deep.iloc[first:stop].any()):
                 outages.append(Outage(str(gage), hours[0], hours[-1] + timedelta(hours=1)))
     return outages
 
