@@ -39,6 +39,7 @@ def sound(count=12, seed=0):
 def found(storms, unit="l/s"):
     rules = (
         *(findings.meter_faults, findings.changing_response, findings.idle_storms),
+        *(findings.meter_gaps, findings.coarse_rain),
         *(findings.opposite_sign, findings.cut_short, findings.other_clock),
         *(findings.odd_base_levels, lambda storms: findings.scale_findings(storms, unit)),
     )
@@ -99,6 +100,13 @@ def test_a_fault_of_the_meter_is_found_in_its_storm_alone(code, steps, value):
     storms = sound()
     storms[3].measured.iloc[steps] = value
     assert {key: notice.events for key, notice in found(storms).items()} == {code: ("s3",)}
+
+
+@pytest.mark.parametrize(("step", "is_coarse"), [("1h", False), ("12h", True)])
+def test_rain_in_steps_far_longer_than_the_peaks_is_named(step, is_coarse):
+    storms = [replace(one, rain=one.rain.resample(step).transform("mean")) for one in sound()]
+    told = [notice.message for _, notice in findings.coarse_rain(storms)]
+    assert ["evenly for 12 h" in message for message in told] == [True] * is_coarse
 
 
 def test_a_pump_is_no_faulty_meter():

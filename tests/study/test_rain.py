@@ -11,6 +11,7 @@ import tomli_w
 import uqlib
 from uqlib.runs.runner import Request, run_batches
 from uqlib.runs.store import RunStore
+from uqlib.screening.rain import NO_RAIN
 from uqlib.study.builtin import load_study
 from uqlib.study.definition.entries import Entries
 from uqlib.study.definition.rain import with_studys_rain
@@ -180,8 +181,35 @@ def test_the_storms_of_an_outage_are_named_so_that_the_report_can_blame_it(proje
     assert [one.events for one in notices if one.code == "rain_filled"] == [("in",)]
 
 
+@pytest.mark.parametrize(
+    ("showers", "expected"),
+    [
+        ([(0, 45)], [45, 45]),
+        ([(0, 40, 50)], [45, 40, 50]),
+        ([(0, 10)], [0, 10]),
+        ([(0, 0, 45)], [0, 0, 45]),  # a cell over one gage
+        ([(0, 45), (30, 4)], [0, 45]),  # gages far apart
+        ([(0, 45), (30, 24)], [45, 45]),
+    ],
+)
+def test_a_gage_that_misses_one_cloudburst_is_filled_unless_showers_are_local(
+    project, folder, showers, expected
+):
+    gages = [f"G{k + 1}" for k in range(len(expected))]
+    rain = pd.DataFrame(dict.fromkeys(gages, DEPTHS))
+    for day, depths in enumerate(showers, 3):
+        rain.loc[f"2020-06-0{day} 15:00" : f"2020-06-0{day} 16:55"] = np.divide(depths, 24)
+    rain.to_csv(folder / "rain.csv")
+    text = project.model_text.replace(GAGE, "\n".join(GAGE.replace("G1", g) for g in gages))
+    land = "".join(f"On{gage} {gage} Park 1 0 100 1 0\n" for gage in gages)
+    project.write("net.inp", f"{text}[SUBCATCHMENTS]\n{land}")
+    model = under(folder, rain=[{"file": "rain.csv", "column": g, "gages": g, **MM} for g in gages])
+    assert fallen(model).loc["2020-06-03"].sum().tolist() == pytest.approx(expected)
+    assert [one.code for one in model.notices] == ["rain_filled"] * (expected[0] > 0)
+
+
 def test_a_local_shower_and_a_struck_fill_stay_as_measured(project, folder):
-    shower = OTHER.mask((TIMES >= "2020-06-03 15:30") & (TIMES < "2020-06-03 17:30"), 1.4)
+    shower = OTHER.mask((TIMES >= "2020-06-03 15:30") & (TIMES < "2020-06-03 17:30"), 0.4)
     model = under(folder, rain=two_gages(project, DEPTHS, shower))
     np.testing.assert_allclose(fallen(model)["G1"], DEPTHS, atol=1e-6)
     struck = under(folder, rain=two_gages(project, DEPTHS.mask(IS_OUT, 0), OTHER), fill_rain=[])
@@ -265,9 +293,9 @@ def screened(project, path):
     flow = SwmmSimulator(under(project.folder, rain=WHOLE), [], [Gauge("q", link="C2")])({})["q"]
     flow.to_csv(project.folder / "flow.csv")
     study = load_study(path)
-    request = Request(study.events["June"].simulator, pd.DataFrame(index=[0]))
+    request = Request(next(iter(study.events.values())).simulator, pd.DataFrame(index=[0]))
     (batch,) = run_batches([request], RunStore(project.folder / "runs"), workers=1)
-    return screen(study, {"June": batch})
+    return screen(study, dict.fromkeys(study.events, batch))
 
 
 WHOLE = {"file": "whole.csv", **MM}
@@ -285,6 +313,24 @@ def test_readings_that_depend_on_a_gap_are_left_out_and_listed(project, folder):
         "outlet from 2020-06-05 18:00 to 2020-06-07 06:00"
     ]
     assert screening.table["nse"].item() > 0.98
+
+
+@pytest.mark.slow
+def test_a_storm_without_its_rain_blames_the_rain_and_not_the_meter(project, folder):
+    DEPTHS.to_csv(folder / "whole.csv")
+    WITH_GAP["no rows"].to_csv(folder / "rain.csv")
+    storms = """[events.storms]
+    sound = [2020-06-02T02:00:00, 2020-06-02T12:00:00]
+    most = [2020-06-05T16:00:00, 2020-06-06T08:00:00]
+    all = [2020-06-06T09:00:00, 2020-06-06T20:00:00]
+    """
+    screening = screened(project, project.study(RAIN, storms))
+    named = {one.code: one.events for one in screening.notices if "gaps" in one.code}
+    assert named == {"rain_gaps": ("most", "all")}
+    assert set(screening.left_out["why"]) == {NO_RAIN}
+    only = "score_from = 2020-06-06T09:00:00\nend = 2020-06-06T20:00:00\n"
+    with pytest.raises(uqlib.InputError, match="rain .* is not on record. Add that rain"):
+        screened(project, project.study(RAIN, only))
 
 
 @pytest.mark.slow

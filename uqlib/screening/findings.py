@@ -29,13 +29,20 @@ _SERIOUS_DRIFT = 3.0
 # The meters
 
 
-def meter_faults(storms: Sequence[Hydrograph]) -> Iterator[Finding]:
-    """Of one gauge: gaps, flat lines, zeros, spikes, and more water than fell."""
-    gauge = storms[0].gauge
-    gaps = {one.storm: f"{one.gaps:.0%} missing" for one in storms if one.gaps > 0.5}
-    advice = "Check the dates, or shorten the event."
-    yield from in_storms("gaps", gauge, "under half of the window is measured", gaps, advice)
+def meter_gaps(storms: Sequence[Hydrograph]) -> Iterator[Finding]:
+    """Of one gauge, before any reading is left out for another cause."""
+    yield from in_storms(
+        "gaps",
+        storms[0].gauge,
+        "under half of the window is measured",
+        {one.storm: f"{one.gaps:.0%} missing" for one in storms if 0.5 < one.gaps < 1},
+        "Check the dates, or shorten the event.",
+    )
 
+
+def meter_faults(storms: Sequence[Hydrograph]) -> Iterator[Finding]:
+    """Of one gauge: flat lines, zeros, spikes, and more water than fell."""
+    gauge = storms[0].gauge
     flat, zeros, spikes, surplus = {}, {}, {}, {}
     for one in storms:
         if one.step and one.is_wet:
@@ -197,6 +204,22 @@ def cut_short(storms: Sequence[Hydrograph]) -> Iterator[Finding]:
         {one.storm: "" for one in storms if one.quantity == "flow" and ends_high(one.modelled)},
         "Set end before that storm or after its recession.",
     )
+
+
+def coarse_rain(storms: Sequence[Hydrograph]) -> Iterator[Finding]:
+    """Rain whose heaviest step, in most storms, far outlasts the upper half of the flow's peak."""
+    wet = [one for one in storms if one.step and one.is_wet and one.varies and one.gaps < 0.5]
+    coarse = [one for one in wet if one.even_rain_minutes > 1.5 * one.peak_minutes > 0]
+    if len(coarse) > len(wet) / 2:
+        rain, peak = np.median([(one.even_rain_minutes, one.peak_minutes) for one in coarse], 0)
+        message = (
+            f"At {wet[0].gauge}, the rain is too coarse for the measurements: it falls evenly for"
+            f" {rain / 60:.2g} h, while their peaks last about {peak / 60:.2g} h. No parameter can"
+            " give the model such peaks, so a fit may get volumes right, but not floods or spills."
+            " Get rain at a finer step."
+        )
+        names = [one.storm for one in coarse]
+        yield Finding(wet[0].gauge, Notice("rain_coarse", message, "warning", "client", names))
 
 
 def other_clock(storms: Sequence[Hydrograph]) -> Iterator[Finding]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from uqlib.measurements import units
 from uqlib.notices import Audience, Notice, Severity
-from uqlib.screening.storms import LEAST_STORM
+from uqlib.screening.storms import LEAST_STORM, stretches
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,20 @@ class Hydrograph:
         minutes = np.arange(len(self.rain)) * self.step.total_seconds() / 60
         of_rain = np.average(minutes, weights=self.rain) - minutes[1] / 2
         return float(np.average(minutes, weights=self._response) - of_rain)
+
+    @property
+    def peak_minutes(self) -> float:
+        """For how long the measured response is above half of its height."""
+        return self._minutes(np.sum(self._response > self._response.max() / 2))
+
+    @property
+    def even_rain_minutes(self) -> float:
+        """For how long the heaviest rain falls unchanged, which is at least its gage's step."""
+        heaviest = stretches(self.rain.to_numpy() >= 0.999 * self.rain.max())
+        return self._minutes(max(stop - first for first, stop in heaviest))
+
+    def _minutes(self, steps: float) -> float:
+        return steps * self.step.total_seconds() / 60 if self.step else np.nan
 
     @property
     def most_runoff(self) -> float:

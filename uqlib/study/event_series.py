@@ -104,7 +104,7 @@ def study_series(
                     warn(notice)
     scored = {name for name, event in study.events.items() if event.use != "prediction"}
     if scored <= {s.event for s in series}:
-        _require_measurements(study, series)
+        _require_measurements(study, series, left_out)
     series = [s for s in series if study.events[s.event].window.is_storm or s.is_measured]
     if any(s.use == "validation" for s in series):
         fitted = _Fitted(study, series)
@@ -303,13 +303,18 @@ def _is_near(s: Series, other: Series) -> np.ndarray:
     return np.searchsorted(theirs, ours + reach) > np.searchsorted(theirs, ours - reach)
 
 
-def _require_measurements(study: Study, series: Sequence[Series]) -> None:
+def _require_measurements(study: Study, series: Sequence[Series], left_out: list[LeftOut]) -> None:
     """A gauge's file may miss some events, but there must be something left to calibrate to."""
     expected = [
         s for s in series if s.use == "calibration" and s.gauge in study.events[s.event].measured
     ]
     if expected and not any(s.is_measured for s in expected):
         first = expected[0]
+        if lost := [one.what for one in left_out if one.why == NO_RAIN]:
+            raise InputError(
+                f"Nothing is left to calibrate on: {listed(lost)}. {NO_RAIN} Add that rain, or"
+                " choose other storms."
+            )
         raise _missed(study.events[first.event], first.gauge, first.time)
 
 
@@ -320,5 +325,4 @@ def _missed(event: Event, gauge: str, time: pd.Index) -> InputError:
         f"Event '{event.name}', gauge '{gauge}': no measurement falls in the scored window,"
         f" {time[0]} to {time[-1]}. {measured.source} goes from {stamps.min()} to {stamps.max()}."
         " Correct the event's times, or the file's start, dayfirst, clock_offset or exclude."
-        " No reading counts where the rain is not on record."
     )

@@ -15,7 +15,8 @@ from uqlib.runs.results import Batch, Result
 from uqlib.screening import findings as rules
 from uqlib.screening import model as of_model
 from uqlib.screening.faults import Span
-from uqlib.screening.hydrograph import Finding, Hydrograph
+from uqlib.screening.hydrograph import Finding, Hydrograph, in_storms
+from uqlib.screening.rain import NO_RAIN
 from uqlib.study.event_series import (
     EventRuns,
     by_event,
@@ -32,7 +33,7 @@ from uqlib.swmm.differences import model_differences
 from uqlib.swmm.simulator import SwmmSimulator
 
 # These are about a survey as a whole, and would only hide the findings on single storms.
-_OF_SURVEY = ("seasonal_drift", "clock_suspect", "continuity")
+_OF_SURVEY = ("rain_coarse", "seasonal_drift", "clock_suspect", "continuity")
 # These depend on the parameters, so what the client is told is of the calibrated model.
 OF_MODEL = (
     *("model_loses_water", "continuity", "seasonal_drift", "base_level", "clock_suspect"),
@@ -124,6 +125,7 @@ def screen(study: Study, batches: Mapping[str, Batch], table_runs: int | None = 
     }
 
     with collected():  # the readers have had their say
+        findings += _gap_findings(study, storms.values(), dropped)
         findings += _gauge_findings(study, _measured_storms(study, counted))
     is_dry = {
         (f.gauge, e) for f in findings if f.notice.code == "dry_event" for e in f.notice.events
@@ -135,7 +137,7 @@ def screen(study: Study, batches: Mapping[str, Batch], table_runs: int | None = 
     if study.has_measurements:
         findings = [Finding(gauge, _for_modeller(notice)) for gauge, notice in findings]
 
-    left_out = [*study.left_out, *_missing(study, series), *dropped, *unexplained]
+    left_out = [*study.left_out, *_missing(study, series, dropped), *dropped, *unexplained]
     rows = [
         _row(study.events[s.event], s, storms[s.name], by_gage.get(s.event), given.get(s.event))
         | {"findings": _codes(s, findings)}
@@ -226,6 +228,26 @@ def _is_misread(study: Study, finding: Finding) -> bool:
     return notice.code in ("unit_suspect", "flow_reversed")
 
 
+def _gap_findings(
+    study: Study, storms: Iterable[Hydrograph], dropped: Sequence[LeftOut]
+) -> Iterator[Finding]:
+    """Storms that lack most of their readings, or the rain for those."""
+    lack_rain = {(one.event, one.gauge) for one in dropped if one.why == NO_RAIN}
+    logged: dict[str, list[Hydrograph]] = {}
+    rainless: dict[str, dict[str, str]] = {}
+    for one in storms:
+        if one.gaps > 0.5 and (entry := study.events[one.storm].measured.get(one.gauge)):
+            readings = pd.Series(entry.on(one.measured.index), one.measured.index)
+            logged.setdefault(one.gauge, []).append(replace(one, measured=readings))
+            if (one.storm, one.gauge) in lack_rain:
+                rainless.setdefault(one.gauge, {})[one.storm] = ""
+    problem = "readings depend on rain that is not on record, so under half of the window counts"
+    advice = "Fill the gap in the rain, as from a neighbouring gauge."
+    for gauge, its in logged.items():
+        yield from rules.meter_gaps(its)
+        yield from in_storms("rain_gaps", gauge, problem, rainless.get(gauge, {}), advice)
+
+
 def _gauge_findings(study: Study, measured: dict[str, list[Hydrograph]]) -> Iterator[Finding]:
     """A wrong unit is named once, and the other rules see the measurements with it mended."""
     mended: dict[str, list[Hydrograph]] = {}
@@ -246,6 +268,7 @@ def _gauge_findings(study: Study, measured: dict[str, list[Hydrograph]]) -> Iter
     for gauge, storms in mended.items():
         yield from rules.meter_faults(storms)
         yield from rules.idle_storms(storms)
+        yield from rules.coarse_rain(storms)
         alive = [one for one in storms if one.varies and one.modelled.abs().max() > 0]
         if not alive:
             continue
@@ -294,10 +317,13 @@ def _continuity_error(run: Result | None) -> float:
     return max(errors, key=abs) if run and run.continuity else np.nan
 
 
-def _missing(study: Study, series: Sequence[Series]) -> Iterator[LeftOut]:
+def _missing(
+    study: Study, series: Sequence[Series], dropped: Sequence[LeftOut]
+) -> Iterator[LeftOut]:
+    had_readings = {(one.event, one.gauge) for one in dropped}
     for s in series:
         measured = study.events[s.event].measured.get(s.gauge)
-        if measured and not s.is_measured:
+        if measured and not s.is_measured and (s.event, s.gauge) not in had_readings:
             why = f"{measured.source} has no measurements in this event."
             yield LeftOut(f"{s.gauge} in {s.event}", why, s.event, s.gauge)
     excluded = {

@@ -17,7 +17,7 @@ from uqlib.notices import collected, merged
 from uqlib.runs.runner import Batch
 from uqlib.runs.store import RunStore
 from uqlib.screening.faults import dead_readings
-from uqlib.screening.findings import mismatch, scale_findings
+from uqlib.screening.findings import coarse_rain, mismatch, scale_findings
 from uqlib.swmm.model import Model
 
 _SLOW_RUN = 60.0  # of effort
@@ -57,14 +57,15 @@ def _exclude_dead(plan: Plan, as_given: dict[PlannedEvent, Batch]) -> None:
 
 
 def _compare_sizes(plan: Plan, as_given: dict[PlannedEvent, Batch]) -> dict[str, float]:
-    """Note any unit in doubt, and return each gauge's level before the storms, in the true unit."""
+    """Note a doubtful unit or coarse rain. Return each gauge's base level, in the true unit."""
     low_flows = {}
     for gauge in plan.gauges:
         storms = [one for _, one in hydrographs(plan, gauge, as_given) if one.varies]
         if not storms:
             continue
         unit = gauge.records[0].entry["unit"]
-        plan.notes += [finding.notice.message for finding in scale_findings(storms, unit)]
+        findings = *scale_findings(storms, unit), *coarse_rain(storms)
+        plan.notes += [finding.notice.message for finding in findings]
         base = np.median([one.base(one.measured) for one in storms])
         peak = np.median([one.measured.max() for one in storms])
         noise = np.median([one.measured.dropna().diff().abs().median() for one in storms])
