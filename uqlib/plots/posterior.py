@@ -209,8 +209,12 @@ def storm_factors(factors: pd.DataFrame, fresh: np.ndarray, axes: Any = None) ->
 
 
 def pulls(shifts: pd.DataFrame, axes: Any = None) -> Any:
-    """How far each storm (the rows) moves each parameter, in posterior standard deviations."""
-    shifts = shifts[shifts.abs().max().nlargest(16).index]
+    """How far each storm (the rows) moves each parameter, in posterior standard deviations.
+
+    Of many storms or parameters, it shows the 16 of each with the largest shifts.
+    """
+    is_shown = shifts.abs().max(axis=1).rank(method="first", ascending=False) <= 16
+    shifts = shifts.loc[is_shown, shifts.abs().max().nlargest(16).index]
     axes = style.panels(axes, height=1.4 + 0.22 * len(shifts))
     title = "how far the storm moves the parameter [posterior sd]"
     table = shifts.rename(columns=style.words)

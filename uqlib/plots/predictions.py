@@ -11,7 +11,7 @@ from uqlib.inference.series import Series
 from uqlib.plots import style
 from uqlib.plots.style import BLUE, GREY, PALE, RED, SKY
 
-_MOST_HYDROGRAPHS = 24
+_MOST_HYDROGRAPHS = 12
 
 
 def _side_by_side(
@@ -134,8 +134,10 @@ def sweep(table: pd.DataFrame, axes: Any = None) -> Any:
 def calibrated_overview(
     series: Mapping[str, Series], predictions: Mapping[str, xr.Dataset], axes: Any = None
 ) -> Any:
-    """A small hydrograph with its band for each of up to 24 series; validation storms first."""
-    shown = sorted(series.values(), key=lambda s: s.use != "validation")[:_MOST_HYDROGRAPHS]
+    """A small hydrograph with its band for 12 series: validation storms, and then the highest."""
+    ranked = sorted(series.values(), key=lambda s: (s.use != "validation", -s.peak))
+    names = {s.name for s in ranked[:_MOST_HYDROGRAPHS]}
+    shown = [s for s in series.values() if s.name in names]
     axes = style.panels(axes, len(shown), 4, 1.25)
     for ax, whole in zip(axes, shown, strict=False):
         steps = style.in_detail(whole)
