@@ -1,7 +1,8 @@
 """Spill counts: whether their intervals hold, a real overflow, and what years of rain cost.
 
 The synthetic truth has what the model lacks: land of three kinds, a slow leak into the sewer,
-seasons, a tank that widens, and rain that differs from the gauge's in each storm and place.
+seasons, a tank that widens, and rain that differs from the gauge's in each storm and place. Where
+only the inflow is fitted, a second truth has a blocked throttle, which only a monitor can show.
 """
 
 import json
@@ -23,6 +24,7 @@ from uqlib.decisions import corrections
 from uqlib.decisions.cases import run_cases
 from uqlib.decisions.spills import beside_measured, by_year
 from uqlib.inference.left_out import LeftOutStorms
+from uqlib.measurements.monitors import spells_above
 from uqlib.study import calibrating, design
 from uqlib.study.definition.options import simulators_of
 from uqlib.study.definition.overflows import watched_periods
@@ -83,6 +85,7 @@ use = "prediction"
 start = {first}-01-01
 end = {last}-01-01
 """
+MONITOR = 'measured = { file = "monitor.csv", period = [2000-09-01, 2001-01-01] }\n'
 SEARCH = """
 [[options]]
 name = "tank"
@@ -139,24 +142,28 @@ def write_catchment(folder, seed, last):
         "model.inp": head + MODEL.format(area=area),
         "true.inp": head + tank + true_land(rng),
     }
+    files["blocked.inp"] = files["true.inp"].replace("DEPTH 30", "DEPTH 18")
     for name, text in files.items():
         (folder / name).write_text(text, encoding="ascii")
     is_level = seed % 2
     gauge = Gauge("y", node="TANK", quantity="depth") if is_level else Gauge("y", link="M1")
 
-    def truth():
+    def truth(is_blocked):
         shared = rng.normal(0, spread, storm.max() + 1)
         factors = np.exp(shared + rng.normal(0, 0.1, (3, len(shared))))
         fallen = (rain_lines(f"G{k}", depths * one[storm]) for k, one in enumerate(factors))
         (folder / "true.dat").write_text("".join(fallen), encoding="ascii")
-        return SwmmSimulator(Model.read(folder / "true.inp"), [], [gauge])
+        model = Model.read(folder / ("blocked.inp" if is_blocked else "true.inp"))
+        return SwmmSimulator(model, [], [gauge, Gauge("spill", link="SPILL")])
 
-    read = truth().changed(end=pd.Timestamp("2001-01-01").to_pydatetime())({})["y"]
-    read *= rng.lognormal(0, 0.02 if is_level else 0.05, len(read))
+    survey = truth(not is_level).changed(end=pd.Timestamp("2001-01-01").to_pydatetime())({})
+    read = survey["y"] * rng.lognormal(0, 0.02 if is_level else 0.05, len(survey["y"]))
     read.rename("TANK (m)" if is_level else "M1 (l/s)").round(3).to_csv(folder / "measured.csv")
+    pd.DataFrame(spells_above(survey["spill"], 0.03)).to_csv(folder / "monitor.csv")
     kind = ("--depth", "--node", "TANK") if is_level else ("--flow", "--link", "M1")
     init(folder, kind[0], folder / "measured.csv", *kind[1:], "--readings", "snapshots")
-    return lambda: truth().for_prediction(None, [Overflow("CREEK", "SPILL")]).run({}).statistics
+    creek = [Overflow("CREEK", "SPILL")]
+    return lambda is_blocked: truth(is_blocked).for_prediction(None, creek).run({}).statistics
 
 
 def init(folder, *arguments):
@@ -209,16 +216,26 @@ def years_of(seed):
     """For each true year of a catchment and each quantity: the truth, and the 90% interval."""
     folder = WORK / "spills" / f"catchment {seed}"
     truth = write_catchment(folder, seed, 2002)
-    truths = [truth() for _ in range(TRUTHS)]
+    truths = [truth(is_blocked=False) for _ in range(TRUTHS)]
     study = with_more(folder, PREDICTION.format(first=2001, last=2002))
-    both = predicted(*calibrated(study, quick=True))
-    for is_corrected, cases in enumerate(both):
-        for row, true, name in product(by_year(cases).to_dict("records"), truths, QUANTITIES):
+    if seed % 2:  # the level is its monitor
+        _, corrected = predicted(*calibrated(study, quick=True))
+        trials = {"sound": (corrected, truths)}
+    else:
+        link = 'link = "SPILL"\n'
+        study.write_text(study.read_text("utf-8").replace(link, link + MONITOR), encoding="utf-8")
+        plain, corrected = predicted(*calibrated(study, quick=True))
+        blocked = [truth(is_blocked=True) for _ in range(TRUTHS)]
+        trials = {"sound": (plain, truths), "blocked": (plain, blocked)}
+        trials["monitored"] = (corrected, blocked)
+    for trial, (cases, years) in trials.items():
+        (row,) = by_year(cases).to_dict("records")
+        for true, name in product(years, QUANTITIES):
             yield {
                 "seed": seed,
-                "is_corrected": bool(is_corrected),
+                "trial": trial,
                 "quantity": name,
-                "true": true["overflow", f"{name} in {row['year']}"].values[0],
+                "true": true["overflow", f"{name} in 2001"].values[0],
                 **{level: row[f"{name}_{level}"] for level in ("q05", "q50", "q95")},
             }
 
@@ -227,23 +244,21 @@ def coverage(years):
     years = years.eval("holds = q05 <= true <= q95").eval("width = q95 / q05")
     years["error"] = abs(years["q50"] / years["true"] - 1)
 
-    def summed_up(rows):
+    def summed_up(trial, name):
+        rows = years[(years["trial"] == trial) & (years["quantity"] == name)]
         shares = rows.groupby("seed")["holds"].mean()
         return (
             f"{shares.mean():.0%} ± {100 * shares.sem():.0f} within; ends a factor of"
-            f" {rows['width'].median():.1f} apart; median off by {rows['error'].median():.0%}"
+            f" {rows['width'].median():.1f} apart; off by {rows['error'].mean():.0%}"
         )
 
-    final = years.query("is_corrected")
     for name in QUANTITIES:
-        work = f"Yearly {name} in {CATCHMENTS} synthetic catchments"
-        yield Row(work, summed_up(final[final["quantity"] == name]))
+        yield Row(f"Yearly {name} in {CATCHMENTS} synthetic catchments", summed_up("sound", name))
     for name in WATCHED:
-        rows = years.query("seed % 2 == 1 and quantity == @name")
         yield Row(
-            f"Yearly {name} in the {CATCHMENTS // 2} of them with a level",
-            summed_up(rows.query("is_corrected")),
-            f"uncorrected: {summed_up(rows.query('not is_corrected'))}",
+            f"Yearly {name} in {CATCHMENTS // 2} with a blocked throttle and a monitor",
+            summed_up("monitored", name),
+            f"uncorrected: {summed_up('blocked', name)}",
         )
 
 
@@ -269,10 +284,10 @@ def lion():
         )
 
 
-def run_engine(model):
-    """The least that the engine can do: it saves no series, and is not looked at on the way."""
+def run_engine(model, saves):
+    """In one stride, and without the progress that it prints as a program."""
     solver.swmm_open(*(str(model.with_suffix(ending)) for ending in (".inp", ".rpt", ".out")))
-    solver.swmm_start(0)
+    solver.swmm_start(saves)
     while solver.swmm_stride(2**31 - 1):
         pass
     solver.swmm_end()
@@ -290,14 +305,13 @@ def cost():
         ours = watched(*command)
         summary = json.loads((folder / "out" / "summary.json").read_text("utf-8"))
         runs = summary["engine_runs"]["new"]
-        alone = partial(run_engine, folder / "out" / "calibrated" / "years.inp")
+        work = f"{period} of a tank, {DRAWS} draws and a search for its size: {runs} runs"
+        yield Row(work, f"{ours.cpu:.0f} CPU s, {ours.gigabytes:.2f} GB")
+    for saves, how in ((1, "saves its results"), (0, "saves nothing")):
+        alone = partial(run_engine, folder / "out" / "calibrated" / "years.inp", saves)
         engine = runs * np.median([timed(alone)[1] for _ in range(9)])
-        yield Row(
-            f"{period} of a tank, {DRAWS} draws and a search for its size: {runs} runs",
-            f"{ours.cpu:.0f} CPU s, {ours.gigabytes:.2f} GB",
-            f"the engine alone: {engine:.0f} CPU s",
-            engine / ours.cpu,
-        )
+        work = f"Those ten years, beside an engine that {how}"
+        yield Row(work, f"{ours.cpu / engine:.2f} times as long", f"{engine:.0f} CPU s")
 
 
 def measure() -> list[Row]:

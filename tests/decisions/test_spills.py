@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from uqlib.commands.cli import main
-from uqlib.decisions import comparison, corrections, spills
+from uqlib.decisions import comparison, corrections, doubts, spills
 from uqlib.decisions.cases import run_cases
 from uqlib.errors import InputError
 from uqlib.measurements.monitors import read_discharges
@@ -95,7 +95,7 @@ class Sewer:
         """From the days after the start on which they begin, and their hours."""
         times = [START + pd.to_timedelta([24 * day, 24 * day + h], "h") for day, h in discharges]
         pd.DataFrame(times).to_csv(self.folder / "edm.csv", index=False)
-        return CREEK + 'measured = { file = "edm.csv", period = [2023-12-20, 2024-01-25] }\n'
+        return CREEK + 'measured = { file = "edm.csv", period = [2023-12-20, 2024-02-20] }\n'
 
 
 @pytest.fixture
@@ -277,13 +277,20 @@ name = "week"
 use = "prediction"
 end = 2023-12-27
 """
-    seen = [(1.25, 30), (12, 30), (17.5, 50)]
-    study = sewer.study(more + sewer.write_monitor([*seen, (28, 100)]), fitted_until="2024-01-15")
+    days = np.arange(1.25, 60, 7)
+    hour = [pd.date_range(START + pd.Timedelta(days=day), periods=12, freq="5min") for day in days]
+    sewer.write_rain(pd.Series(np.repeat([2.0] * 8 + [6.0], 12), np.concatenate(hour)))
+    longer = {"01/25/2024": "02/20/2024", "ROUTING_STEP 60": "ROUTING_STEP 300"}
+
+    def watched(hours):
+        monitor = sewer.write_monitor(zip(days, hours, strict=False))
+        return sewer.study(more + monitor, longer, fitted_until="2024-02-12")
+
+    study = watched([1.5] * 8 + [100])
     plain, corrected = sewer.cases(study, points), sewer.corrected(study, points)
     (row,) = corrected.table.itertuples()
-    assert (row.days, row.measured_spills, row.measured_hours) == (26, 7, 110)
-    assert row.hours_ratio_q05 < 110 / row.hours_q50 < row.hours_ratio_q95
-    assert 1.2 < row.hours_ratio_q50 < 110 / row.hours_q50
+    assert (row.days, row.measured_spills, row.measured_hours) == (54, 8, 12)
+    assert 1.2 < row.hours_ratio_q50 < 12 / row.hours_q50
 
     def ratios(event, option, name):
         case = plain[event][option]
@@ -293,9 +300,10 @@ end = 2023-12-27
     assert 1 < ratios("record", "tank", "hours").median() < 0.98 * row.hours_ratio_q50
     assert {*ratios("record", "as is", "volume"), *ratios("week", "as is", "hours")} == {1}
 
-    study = sewer.study(sewer.write_monitor([(1.25, 0.1)]), fitted_until="2024-01-15")
-    dead = sewer.corrected(study, points)
-    assert not dead.ratios and "differ too much" in dead.table["sentence"].item()
+    for hours, words in (([0.1], "differ too much"), ([0.25, 1.5] * 4, "Chance can explain")):
+        unused = sewer.corrected(watched(hours), points)
+        assert not unused.ratios and words in unused.table["sentence"].item()
+        assert len(list(doubts.of_the_monitors(unused.table))) == (len(hours) == 1)
 
 
 def test_a_monitor_that_nothing_covers_is_named(sewer):

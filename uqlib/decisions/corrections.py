@@ -1,7 +1,8 @@
 """What an overflow's monitor shows the model to get wrong, carried into predictions of years.
 
-A model that fits a level well can still spill too often, or too briefly. So each draw's spills and
-hours are multiplied by what was measured over what that draw gives, both in the fitted period.
+A model that fits a level well can still spill too often, or too briefly. If the fitted period shows
+that beyond chance, each draw's spills and hours are multiplied by what was measured there over what
+that draw gives. A ratio that chance explains would only add its noise to a sound model.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,7 @@ from uqlib.swmm.overflows import WATCHED
 from uqlib.swmm.simulator import LONGEST_STORM
 
 _TRUST = 2  # spills on which model and monitor are taken to agree, so that a few change little
+_CLEARLY = 2  # standard errors
 _TOO_FAR = 3  # a ratio beyond this shows a fault of the monitor or the model, and is not used
 
 
@@ -81,8 +83,9 @@ def learn(fitted: Sequence[Case], predicted: Cases, seed: int) -> Correction:
             row[f"measured_{quantity}"] = measured[quantity].sum()
             row |= with_quantiles(quantity, modelled[quantity].sum(axis=1))
             row |= with_quantiles(f"{quantity}_ratio", own[quantity, name])
-        is_used = all(1 / _TOO_FAR < ratio.median() < _TOO_FAR for ratio in own.values())
-        rows.append(row | {"is_used": is_used})
+        is_too_far = not all(1 / _TOO_FAR < ratio.median() < _TOO_FAR for ratio in own.values())
+        is_used = not is_too_far and any(_differ(measured[k], modelled[k]) for k in WATCHED)
+        rows.append(row | {"is_too_far": is_too_far, "is_used": is_used})
         if is_used:
             ratios |= own
     as_is = {
@@ -91,6 +94,12 @@ def learn(fitted: Sequence[Case], predicted: Cases, seed: int) -> Correction:
         if cases[AS_IS].period[1] - cases[AS_IS].period[0] > LONGEST_STORM
     }
     return Correction(sentences.added(pd.DataFrame(rows), sentences.on_ratios), ratios, as_is, seed)
+
+
+def _differ(measured: pd.Series, modelled: pd.DataFrame) -> bool:
+    """Whether the weeks' errors add up to clearly more than they would with random signs."""
+    errors = measured.to_numpy() - modelled.mean().to_numpy()
+    return bool(abs(errors.sum()) > _CLEARLY * np.linalg.norm(errors))
 
 
 def _by_overflow(

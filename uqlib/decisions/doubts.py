@@ -98,7 +98,7 @@ def _below_measured(cases: Cases, series: Mapping[str, Series], sizes: pd.DataFr
 
 def of_the_monitors(corrections: pd.DataFrame) -> Notices:
     for row in corrections.itertuples():
-        if not row.is_used:
+        if row.is_too_far:
             message = f"{row.sentence} Check its crest or its file, and the overflow in the model."
             yield Notice("monitor_disagrees", message, "serious", "client")
 

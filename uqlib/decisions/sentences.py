@@ -105,8 +105,10 @@ def on_monitor(row: Row) -> str:
 def on_ratios(row: Row) -> str:
     """`row` is one of a `Correction`'s table."""
     text = _beside_measured(row, "fitted days", "The calibrated model has")
-    if not row.is_used:
+    if row.is_too_far:
         return f"{text} They differ too much for the one to correct the other."
+    if not row.is_used:
+        return f"{text} Chance can explain the difference, so the model's figures stand."
     return (
         f"{text} So predictions of over 30 days give {_amount(row, 'spills_ratio', 'times')} the"
         f" model's spills there, and {_amount(row, 'hours_ratio', 'times')} its hours."
