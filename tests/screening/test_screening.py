@@ -109,6 +109,23 @@ def test_rain_in_steps_far_longer_than_the_peaks_is_named(step, is_coarse):
     assert ["evenly for 12 h" in message for message in told] == [True] * is_coarse
 
 
+def test_a_pump_that_is_out_of_step_with_the_model_is_no_odd_base_level():
+    storms = sound()
+    for k, one in enumerate(storms):
+        steps = np.arange(len(one.measured))
+        one.modelled.iloc[:] = 40.0 * (steps % 60 < 20)
+        one.measured.iloc[:] = 40.0 * ((steps + 30 * (k == 3)) % 60 < 20)
+    assert not list(findings.odd_base_levels(storms))
+
+
+def test_a_recession_that_ends_by_the_last_digit_is_no_dropout():
+    one = sound()[0]
+    record = (one.modelled - 4).round()
+    first = record[record == 1].index[-4]  # as the weather after a storm may begin
+    after = replace(one, modelled=one.modelled[first:], rain=one.rain[first:])
+    assert faults.dead_readings(after, record) == {}
+
+
 def test_a_pump_is_no_faulty_meter():
     one = sound()[0]
     pumped = pd.Series(np.where(np.arange(160) % 8 < 4, 40.0, 0.0), one.measured.index)

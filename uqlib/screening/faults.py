@@ -90,7 +90,8 @@ def _dropouts(values: pd.Series, modelled: pd.Series, record: pd.Series) -> list
         after = values[values.index > span.last]
         leaps_back = len(after) > 1 and after.iloc[0] >= after.iloc[1] > 0
         model_flows = modelled.loc[span.first : span.last].min() > 0
-        if model_flows and (always_flowed or leaps_back):
+        has_leapt = values[values.index < span.first].iloc[-1] > 2.5 * _last_digit(record)
+        if model_flows and has_leapt and (always_flowed or leaps_back):
             found.append(span)
     return found
 
@@ -119,9 +120,12 @@ def _ends_in_leap(values: pd.Series, span: Span, record: pd.Series) -> bool:
         return False
     before, last, following = values.index[stop - 2 : stop + 1]
     leap = abs(values.iloc[stop] - values.iloc[stop - 1])
-    last_digit = np.diff(np.unique(record)).min()
-    is_high = leap > max(0.2 * (values.max() - values.min()), 2.5 * last_digit)
+    is_high = leap > max(0.2 * (values.max() - values.min()), 2.5 * _last_digit(record))
     return bool(is_high and following - last <= max(2 * (last - before), HOUR))
+
+
+def _last_digit(record: pd.Series) -> float:
+    return float(np.diff(np.unique(record)).min())
 
 
 def spikes(values: pd.Series, one: Hydrograph) -> list[Span]:

@@ -268,6 +268,7 @@ def odd_base_levels(storms: Sequence[Hydrograph]) -> Iterator[Finding]:
     """Storms that start further from the model than is usual.
 
     It counts once the offset exceeds the storm's standard deviation, and so alone spoils its NSE.
+    It must show in the storm's low readings too, which a pump that is out of step leaves alone.
     """
     wet = [one for one in storms if one.is_wet and one.varies]
     if len(wet) < 4:
@@ -275,7 +276,9 @@ def odd_base_levels(storms: Sequence[Hydrograph]) -> Iterator[Finding]:
     offsets = pd.Series({one.storm: one.base(one.measured) - one.base(one.modelled) for one in wet})
     unusual = offsets - offsets.median()
     spreads = pd.Series({one.storm: one.measured.std() for one in wet})
+    lows = pd.Series({s.storm: s.measured.quantile(0.1) - s.modelled.quantile(0.1) for s in wet})
     is_odd = unusual.abs() > np.maximum(spreads, 0.5 * spreads.median())
+    is_odd &= (lows - lows.median()) / unusual > 0.5
     yield from in_storms(
         "base_level",
         wet[0].gauge,
