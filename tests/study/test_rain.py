@@ -163,7 +163,7 @@ def test_a_gage_that_is_out_gets_its_neighbours_rain(project, folder, reading):
     expected = pd.DataFrame({"G1": DEPTHS.mask(IS_OUT, OTHER), "G2": OTHER})
     np.testing.assert_allclose(fallen(model), expected, atol=1e-6)
     (notice,) = model.notices
-    assert notice.code == "rain_filled" and "G1 from 2020-06-05" in notice.message
+    assert notice.code == "rain_filled" and notice.message.count("G1 from 2020-06-0") == 1
     assert len(model.rain_gaps) == 2  # before the record, and after it
 
 
@@ -363,6 +363,23 @@ def test_init_places_each_gauges_rain_and_writes_what_it_fills(project, folder, 
     np.testing.assert_allclose(first_gage(text), DEPTHS.mask(IS_OUT, OTHER), atol=1e-6)
     struck = re.sub(r".*gage = .*\n", "", text)
     np.testing.assert_allclose(first_gage(struck), DEPTHS.mask(IS_OUT, 0), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_init_lists_a_storm_that_a_gap_in_the_rain_spoils(project, folder, cli):
+    DEPTHS.to_csv(folder / "whole.csv")
+    flow = SwmmSimulator(under(folder, rain=WHOLE), [], [Gauge("q", link="C2")])({})["q"]
+    flow.rename("C2 (l/s)").to_csv(folder / "flow.csv")
+    is_lost = (TIMES >= "2020-06-05 06:00") & (TIMES < "2020-06-05 21:00")
+    DEPTHS.mask(is_lost).rename("rain (mm)").to_csv(folder / "rain.csv")
+    files = "--flow", folder / "flow.csv", "--rain", folder / "rain.csv"
+    _, said = cli("init", folder / "net.inp", *files, "--out", folder / "new.toml")
+    left_out = tomllib.loads((folder / "new.toml").read_text(encoding="utf-8"))["left_out"]
+    assert "fits 3 storms" in said
+    assert {what[:10]: why for what, why in left_out.items()} == {"2020-06-05": NO_RAIN}
+    DEPTHS.shift(-366, "D").rename("rain (mm)").to_csv(folder / "rain.csv")
+    _, said = cli("init", folder / "net.inp", *files, "--out", folder / "last_year.toml")
+    assert "Its rain is on record from 2019-06-01" in said
 
 
 @pytest.mark.parametrize("file", ["depths.csv", "absent.dat"])

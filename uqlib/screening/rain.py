@@ -90,7 +90,11 @@ def filled(model: Model, outages: Sequence[Outage]) -> Model:
     changed = list(dict.fromkeys(one.gage for one in used if one.gage in known))
     for gage in changed:
         depths[gage] = known[gage].fillna(neighbours).fillna(depths[gage])
-    told = [Outage(gage, max(start, period[0]), min(end, period[1])) for gage, start, end in used]
+    told: list[Outage] = []
+    for gage, start, end in sorted(used):
+        if told and told[-1].gage == gage and start <= told[-1].end:  # a gap looks silent too
+            start, end = told[-1].start, max(end, told.pop().end)
+        told.append(Outage(gage, max(start, period[0]), min(end, period[1])))
     message = f"Where a rain gage was out, it has the mean rain of the others: {listed(told)}."
     notice = Notice("rain_filled", message, "note", "client")
     model = with_notices(with_depths(model, depths, changed), [notice])

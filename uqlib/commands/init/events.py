@@ -9,9 +9,11 @@ import pandas as pd
 from uqlib.commands.init.plan import Plan, PlannedEvent, PlannedGauge
 from uqlib.screening.faults import STUCK, Span, stuck_in_rain
 from uqlib.screening.model import at_loggers_step, mean_rain, reporting_throughout, survey_period
+from uqlib.screening.rain import NO_RAIN, under_gaps
 from uqlib.screening.storms import Storm, find_storms, on_grid
 from uqlib.swmm import state
 from uqlib.swmm.model import Model
+from uqlib.swmm.rain import rain_period
 
 _ONE_STORM = timedelta(days=2)  # a survey no longer than this is one event
 _NOT_WORTH_CUTTING = timedelta(hours=6)
@@ -87,6 +89,8 @@ class _Survey:
             has_gaps = set(unfit.values()) - {_FLAT} and not is_seen
             if not storm.is_telling and not has_gaps:
                 self._slight.append(storm)
+            elif self._lacks_rain(storm):
+                self._plan.left_out[_describe(storm)] = NO_RAIN
             elif not is_seen:
                 self._dead.append(storm)
                 self._plan.left_out[_describe(storm)] = (
@@ -175,6 +179,11 @@ class _Survey:
         self._slight = [one for one in self._storms if not whole.start <= one.start < whole.end]
         return [whole]
 
+    def _lacks_rain(self, storm: Storm) -> bool:
+        spans = under_gaps(self._model, storm.start, storm.end)
+        lost = sum((last - first for first, last in spans), timedelta(0))
+        return lost > (storm.end - storm.start) / 2
+
     def _varies(self, storm: Storm, gauge: str) -> bool:
         return self._measured.loc[storm.start : storm.end, gauge].nunique() > 1
 
@@ -224,12 +233,15 @@ def _explain_whole_period(plan: Plan, model: Model, is_measured: bool) -> None:
                 f"{record.label} never changes in the model's period. Is it the right column?"
             )
     if is_measured:
+        period = rain_period(model)
+        rain = f"Its rain is on record {Span(*period)}" if period else "It has no rain"
         plan.notes.append(
-            f"No usable storm was found in {model.name}, so its whole period is used."
+            f"No usable storm was found in {model.name}, so its whole period is used. {rain}. If"
+            " the measurements show storms, give their rain with --rain."
         )
-    if (period := model.end - model.start) > _LONG:
+    if (length := model.end - model.start) > _LONG:
         plan.notes.append(
-            f"The event is the model's whole period, {period.days} days. Set start, score_from and"
+            f"The event is the model's whole period, {length.days} days. Set start, score_from and"
             " end to a storm and its warm-up, or give measurements that cover some storms."
         )
 
