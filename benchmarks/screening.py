@@ -32,9 +32,9 @@ CASES = {
     "logan": ("model.inp", "FlowCal_1800N_2016.csv"),
     "sanitary_sewer": ("all.inp", "control_subsewershed_post.csv"),
 }
-OF_SURVEY = {  # the findings that are known to hold for a survey as a whole
+OF_SURVEY = {  # the findings that are known to hold for a survey as a whole, once repaired
     "toronto_tcs": set(),
-    "toronto_bca": {"model_loses_water"},
+    "toronto_bca": set(),
     "logan": set(),
     "sanitary_sewer": {"seasonal_drift"},
 }

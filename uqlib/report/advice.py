@@ -58,9 +58,10 @@ def unsolved(decisions: Decisions, option: str) -> list[str]:
     if likely := list(dict.fromkeys(row["overflow"] for row in spills if row["p_spill"] >= LIKELY)):
         most = where(spills, overflow=likely[0])[0]
         volume, _ = spread(most, "volume", most["volume_unit"])
+        amount = f", and a median of {volume}" if most["volume_q50"] > 0 else ""
         parts.append(
             f"In '{most['event']}' {likely[0]} still spills with a probability of"
-            f" {percent(most['p_spill'])}, and a median of {volume}."
+            f" {percent(most['p_spill'])}{amount}."
         )
         if likely[1:]:
             parts.append(f"Spills also remain at {examples(likely[1:], 'overflows')}.")

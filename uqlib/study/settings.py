@@ -53,7 +53,7 @@ QUICK = {
     "refine_runs": 8,
     "particles": 256,
     "chains": 16,
-    "iterations": 5000,
+    "iterations": 20_000,
     "emcee_iterations": 600,
     "max_measurements": 1000,
     "draws": 12,
