@@ -6,36 +6,25 @@ truth has other widths than the model, and each storm's rain is misread.
 
 import shutil
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 from common import WORK
-from scipy import stats
+from spills import calibrated
 
-import uqlib
-from uqlib.calibration import diagnostics
 from uqlib.decisions import comparison, meters, sizes
 from uqlib.decisions.cases import run_cases
-from uqlib.inference.left_out import LeftOutStorms
-from uqlib.inference.survey import Survey
-from uqlib.runs.store import RunStore
 from uqlib.study import calibrating
-from uqlib.study.builtin import load_study
 from uqlib.study.definition.options import simulator_of
-from uqlib.study.design import run_design
-from uqlib.study.records import FACTOR_RANGE
-from uqlib.study.running import Runner
-from uqlib.study.settings import resolve
-from uqlib.study.storm_factors import with_storm_factors
 from uqlib.swmm.model import Model
 from uqlib.swmm.options import AS_IS
 from uqlib.swmm.scales import Scale
 from uqlib.swmm.simulator import Gauge, SwmmSimulator
 
-SEEDS = range(4)
+SEEDS = range(8)
 STORMS = 6
-DRAWS, MANY_DRAWS = 64, 300
+DRAWS, MANY = 64, 200
+ACTIONS = ("The first meter", "The middle meter", "A survey twice as long")
 START = pd.Timestamp("2024-05-01")
 APART = pd.Timedelta(hours=6)
 HECTARES = {"A": 5, "B": 3, "C": 4, "D": 3, "E": 5}
@@ -93,7 +82,7 @@ def network(rain, widths):
     for node, below in BELOW.items():
         text += f"[JUNCTIONS]\n{node} {LEVELS[node]} 3\n"
         text += f"[CONDUITS]\nP{node} {node} {below} 150 0.013 0 0\n"
-    text += "[XSECTIONS]\nSpill RECT_OPEN 1 3 0 0\n"
+    text += "[XSECTIONS]\nSpill RECT_OPEN 1 0.5 0 0\n"
     text += "".join(f"P{node} CIRCULAR 1 0 0 0\n" for node in BELOW)
     for (node, area), width in zip(HECTARES.items(), widths, strict=True):
         text += f"[SUBCATCHMENTS]\nS{node} G {node} {area} 45 {40 * area * width:.0f} 1 0\n"
@@ -122,8 +111,8 @@ def survey(seed, folder):
     (folder / "design.csv").write_text("time,rain\n0:00,10\n0:30,35\n1:00,15\n", encoding="ascii")
 
 
-def calibrated(folder, gauges, storms):
-    """The steps of notebooks 01 and 06 that the posterior needs. Give the runner and the fit."""
+def surveyed(folder, gauges, storms):
+    """The runner and the fit of a study with these meters and so many storms."""
     text = STUDY
     for node in HECTARES:
         text += f'{node} = {{ scales = "imperviousness", names = ["S{node}"], range = [0.6, 1.6],'
@@ -136,44 +125,28 @@ def calibrated(folder, gauges, storms):
         ends = (START + APART * (storm + part) + pd.Timedelta("10min") for part in (0, 0.9))
         text += f"storms.{storm + 1} = [{', '.join(end.isoformat() for end in ends)}]\n"
     (folder / "study.toml").write_text(text, encoding="ascii")
-    study = with_storm_factors(load_study(folder / "study.toml"))
-    settings = SimpleNamespace(**resolve({"quick": True, "workers": 1}, {}, {}))
-    run, notices = Runner(study, settings, RunStore(folder / "runs")), []
-    series, _ = run_design(study, settings, run.events, notices.append)
-    calibration = calibrating.start(study, series, {}, settings, notices.append)
-    spread = stats.lognorm(0.6, scale=0.15)
-    errors = {
-        gauge: uqlib.StormErrors(p.sigma, spread, block=p.block, memory=0.95, offset=p.offset)
-        for gauge, p in calibration.storm_priors().items()
-    }
-    record = Survey(calibration.under(errors), calibrating.runner(run.series))
-    record.refine(settings.refine_runs, notices.append)
-    draws = uqlib.sample_metropolis(record.posterior(), chains=16, iterations=4000, seed=0)
-    return run, LeftOutStorms(record).fit(draws, diagnostics.summarize(draws))
+    return calibrated(folder / "study.toml", quick=True)
 
 
-def at_draws(run, fit, count, size=None, storms_as_in=None):
-    """The points of the design storm, and its cases: as it is, and with a tank of that size."""
+def run_at(run, points, size=None):
+    """The design storm's case: as it is, or with a tank of that size."""
     study, event = run.study, run.study.events["design"]
-    points = calibrating.event_points(study, fit, "design", count)
-    points[study.factors["design"]] = (storms_as_in or fit).fresh_factors(count).clip(*FACTOR_RANGE)
-    networks = {AS_IS: event.to_run()}
-    if size:
-        networks["tank"] = simulator_of(study, event, replace(study.options["tank"], size=size))
+    tank = replace(study.options["tank"], size=size)
+    network = simulator_of(study, event, tank) if size else event.to_run()
     values = study.arguments("design", points)
-    return points, run_cases("design", networks, values, run.requests, ["End"])
+    return run_cases("design", {AS_IS: network}, values, run.requests, ["End"])[AS_IS]
 
 
-def width(run, fit, storms_as_in=None):
-    """Of the 90% range of the spill; on request with another fit's spread of the storms."""
-    _, cases = at_draws(run, fit, MANY_DRAWS, storms_as_in=storms_as_in)
-    return np.ptp(comparison.measured(cases[AS_IS], *run.study.criteria).quantile([0.05, 0.95]))
+def spread(run, points):
+    """The standard deviation of the spill, which is known better than its quantiles."""
+    case = run_at(run, points)
+    assert case.batch.ok.all(), "a failed run would count as the worst"
+    return comparison.measured(case, *run.study.criteria).std()
 
 
-def size_columns(run, fit):
+def at_fresh_draws(run, points, fresh):
+    """The share of them at which the tank that was sized at `points` is enough."""
     study, option = run.study, run.study.options["tank"]
-    points, _ = at_draws(run, fit, DRAWS)
-    before = run.new
     met = sizes.judge(
         option,
         study.criteria,
@@ -182,21 +155,16 @@ def size_columns(run, fit):
         run.requests,
     )
     size, _ = sizes.find(option.search, met, DRAWS)
-    runs = run.new - before
-    fresh = comparison.is_met(at_draws(run, fit, MANY_DRAWS, size)[1]["tank"], *study.criteria)
-    return {
-        "Smallest tank": f"{size:,.0f} m³, from {runs} runs",
-        "Is enough at fresh draws": f"{fresh.mean():.0%}",
-    }
+    return comparison.is_met(run_at(run, fresh, size), *study.criteria).mean()
 
 
-def forecasts(run, fit):
+def forecasts(run, fit, points):
     """By node, the best first; "" stands for the longer survey."""
-    points, cases = at_draws(run, fit, DRAWS)
     priors = fit.calibration.priors
     scores = [meters.normal_scores(one, priors) for one in (fit.points(2000, {}), points)]
     factors = {"design": points[run.study.factors["design"]]}
-    table, _ = meters.ranked({"design": cases}, run.study.criteria, *scores, factors, ["End"])
+    cases = {"design": {AS_IS: run_at(run, points)}}
+    table, _ = meters.ranked(cases, run.study.criteria, *scores, factors, ["End"])
     return table.set_index("node")["narrowing"]
 
 
@@ -204,18 +172,33 @@ def trial(seed):
     folder = WORK / "next_meter" / str(seed)
     shutil.rmtree(folder, ignore_errors=True)
     survey(seed, folder)
-    today = calibrated(folder, ["End"], STORMS)
-    row = {"Seed": str(seed)} | size_columns(*today)
-    forecast, before = forecasts(*today), width(*today)
-    nodes = forecast.drop("").index
-    actions = {"First meter": nodes[0], "Middle meter": nodes[len(nodes) // 2], "Twice as long": ""}
-    for title, node in actions.items():
+    run, fit = surveyed(folder, ["End"], STORMS)
+    points, today = (calibrating.event_points(run.study, fit, "design", n) for n in (DRAWS, MANY))
+    forecast, before = forecasts(run, fit, points), spread(run, today)
+    found = {("size", "enough"): at_fresh_draws(run, points, today)}
+    nodes, factor = forecast.drop("").index, run.study.factors["design"]
+    for action, node in zip(ACTIONS, (nodes[0], nodes[len(nodes) // 2], ""), strict=True):
         more = (["End", node], STORMS) if node else (["End"], 2 * STORMS)
-        again = calibrated(folder, *more)
-        held, whole = (1 - width(*again, fit) / before for fit in (today[1], None))
-        row[title] = f"{node} {forecast[node]:.0%} / {held:z.0%} / {whole:z.0%}".strip()
-    return row
+        again = calibrating.event_points(run.study, surveyed(folder, *more)[1], "design", MANY)
+        held = (again * today.median() / again.median()).assign(**{factor: today[factor]})
+        found[action, "Forecast"] = forecast[node]
+        found[action, "Real, other things held"] = 1 - spread(run, held) / before
+        found[action, "Real"] = 1 - spread(run, again) / before
+    return found
 
 
 def measure() -> list[dict[str, str]]:
-    return list(map(trial, SEEDS))
+    trials = pd.DataFrame(map(trial, SEEDS))
+    trials.columns = pd.MultiIndex.from_tuples(trials.columns)
+
+    def means(table):
+        return {k: f"{table[k].mean():z.0%} ± {100 * table[k].sem():.0f}" for k in table}
+
+    lead = trials[ACTIONS[0]] - trials[ACTIONS[1]]
+    rows = {action: means(trials[action]) for action in ACTIONS}
+    rows["The first meter's lead"] = means(lead)
+    rows["Trials in which it leads"] = {k: f"{sum(lead[k] > 0)} of {len(lead)}" for k in lead}
+    (enough,) = means(trials["size"]).values()
+    sized = dict(zip(lead, (f"{0.9:.0%}", "", enough), strict=True))
+    rows["Fresh draws at which the tank is enough"] = sized
+    return [{"Figure": name} | row for name, row in rows.items()]
