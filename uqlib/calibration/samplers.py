@@ -26,7 +26,7 @@ _LEAST = 16  # particles in a replicate
 MOST_STAGES = 1000
 MOST_VALUES = 50_000_000  # kept by one call of a sampler: 400 MB
 
-AUTOMATIC = (20_000, 60_000, 180_000)  # iterations of the attempts that the default makes
+AUTOMATIC = (10_000, 20_000, 60_000, 180_000)  # iterations of the attempts that the default makes
 LONGEST_WARMUP = 50_000
 # The phases of the warm-up: percent of its length, and whether the steps' shape is learned anew.
 _WARM_UP = ((2, False), (2, False), (12, True), (24, True), (50, True), (5, False), (5, False))
@@ -165,8 +165,8 @@ def sample_metropolis(
         Or any object with `names`, `log_prior`, `log_likelihood` and `sample_prior`.
     chains : int
     iterations : int, optional
-        For each chain. The first fifth, at most 50,000, is warm-up. By default 20,000; while
-        the chains have not converged, they go on for 60,000 and 180,000 more.
+        For each chain. The first fifth, at most 50,000, is warm-up. By default 10,000; while
+        the chains have not converged, they go on for 20,000, 60,000 and 180,000 more.
     seed : int
         The same seed gives the same draws, on any number of cores.
     keep : int
