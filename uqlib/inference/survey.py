@@ -31,6 +31,7 @@ _RULED_OUT = 15.0  # standard deviations
 _MOST_OF_DESIGN = 256
 _OTHER_STARTS = 8
 _BATCH = 12
+_WIDENING = 2.0  # of the errors, for the first round's draws
 _BETTER = 4.0  # a fall of the cost that shows the descent to have missed a better fit
 _SHAPES = 24
 
@@ -115,8 +116,11 @@ class Survey:
                 idle = tried
         return list(idle)
 
-    def posterior(self) -> Posterior:
-        """Of the simulator's parameters alone. Each call fits the emulator to all runs so far."""
+    def posterior(self, widening: float = 1.0) -> Posterior:
+        """Of the simulator's parameters alone, were the errors `widening` times as large.
+
+        Each call fits the emulator to all runs so far.
+        """
         good = succeeded(self._y)
         is_near = np.arange(len(good)) >= self._designed
         errors = _condensed(self.descent, self._y[good], is_near[good])
@@ -131,7 +135,8 @@ class Survey:
             residuals["balance"] = False
         zeros = {name: np.zeros(len(one.expansion_.offset)) for name, one in emulators.items()}
         priors = self.calibration.parameters
-        return Posterior(emulators, zeros, priors, IndependentErrors(1.0), emulator_error=residuals)
+        noise = IndependentErrors(widening)
+        return Posterior(emulators, zeros, priors, noise, emulator_error=residuals)
 
     def add_runs(self, points: pd.DataFrame) -> None:
         """Run the simulator at any proposer's points. They serve as those of `refine` do."""
@@ -140,7 +145,8 @@ class Survey:
     def refine(self, budget: int, warn: Warn) -> pd.DataFrame:
         """Run the simulator at posterior draws, in rounds, until the emulator is right there.
 
-        A draw that fits clearly better than the descent's end starts another descent.
+        The first draws come from a wider posterior, since no others would go where the emulator
+        wrongly sees a bad fit. One that fits clearly better than the descent's end starts another.
 
         Returns
         -------
@@ -148,14 +154,17 @@ class Survey:
         best point, and the spread of the emulator's error in the log likelihood at the new runs.
         """
         error = 0.0
+        if budget >= 2 * _BATCH:
+            self.add_runs(self._drawn(self.posterior(_WIDENING), _BATCH))
+            self._history[len(self._x)] = {"best NSE": self.nse(self.descent.run)}
+            budget -= _BATCH
         for size in [_BATCH] * (budget // _BATCH) or filter(None, [budget]):
             posterior = self.posterior()
-            theta = diagnostics.thin(self.calibration.rough_draws(posterior), size)
-            points = pd.DataFrame(theta, columns=posterior.names)
+            points = self._drawn(posterior, size)
             self.at_posterior = self.simulate(points)
             runs, losses = self._keep(points, self.at_posterior)
             self._is_drawn[-len(points) :] = True
-            emulated = np.sum(posterior.simulate(theta, "record") ** 2, axis=1)
+            emulated = np.sum(posterior.simulate(points, "record") ** 2, axis=1)
             error = pd.Series(np.sum(self.descent.misfit.errors(runs) ** 2, 1) - emulated).std() / 2
             is_sound = np.all(losses < 1) and succeeded(runs).all()
 
@@ -167,6 +176,10 @@ class Survey:
         if not error < 3 * ACCURATE:
             warn(INACCURATE)
         return pd.DataFrame.from_dict(self._history, orient="index").rename_axis("runs")
+
+    def _drawn(self, posterior: Posterior, count: int) -> pd.DataFrame:
+        theta = diagnostics.thin(self.calibration.rough_draws(posterior), count)
+        return pd.DataFrame(theta, columns=posterior.names)
 
     def _descend_from_better(
         self, points: pd.DataFrame, runs: np.ndarray, losses: np.ndarray
