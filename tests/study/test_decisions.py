@@ -328,6 +328,9 @@ at = "J1"
     again = [key for key in runs if runs[key] != (out / "runs" / f"{key}.npz").read_bytes()]
     assert len(runs) > 16 and len(again) <= 2  # the model as given and as calibrated
     assert {row["gauge"] for row in summary["predictions"]} >= {"upper"}
+    fresh = uqlib.run_study(place["study"], tmp_path / "fresh")
+    for part in ("verdict", "calibrated", "predictions", "decisions", "warnings"):
+        assert summary[part] == fresh[part]
 
     curve = pd.read_csv(out / "decisions" / "sizes.csv").set_index("size")
     (size,) = curve.index[curve["chosen"]]
