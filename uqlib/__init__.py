@@ -9,7 +9,7 @@ TYPE_CHECKING = False  # under `python -m`, a typing.py in the working folder wo
 if TYPE_CHECKING:
     from typing import Any
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "InputError": "errors",
