@@ -16,7 +16,7 @@ from uqlib.inference.error_priors import response_time
 from uqlib.inference.error_sizes import sized, with_scatter
 from uqlib.inference.fit import AS_GIVEN
 from uqlib.inference.left_out import LeftOutStorms
-from uqlib.inference.misfit import Record, storms_of
+from uqlib.inference.misfit import Misfit, Record, storms_of
 from uqlib.inference.survey import Survey
 
 TRUTH = {"gain": 0.8, "lag": 3.0}
@@ -33,7 +33,7 @@ def calibration_of(catchment, rains=RAINS, truth=TRUTH, spoil=lambda y: y, **sto
     of_rain = dict.fromkeys(factors.values(), stats.loguniform(0.5, 2))
     for k, (name, factor) in enumerate(factors.items()):
         storm = catchment.storm(name, onset=3 + k % 9, own={factor: of_rain[factor]}, **storms)
-        noise = np.random.default_rng(k).normal(size=48)
+        noise = np.random.default_rng(k).normal(size=storms.get("steps", 48))
         series.append(storm.series(truth | {"rain": rains[k]}, noise, runs=32))
     series[-1] = series[-1].with_observed(spoil(series[-1].observed))
     options = {"given": GIVEN, "factors": factors, "ranges": RANGES | of_rain, "particles": 256}
@@ -312,3 +312,22 @@ def test_a_block_is_the_lag_at_which_the_autocorrelation_is_three_quarters(catch
     wave = s.with_observed(np.sin(2 * np.pi * np.arange(4800) / period))
     expected = period * np.arccos(0.75) / (2 * np.pi)
     assert response_time([wave]) / 0.01 == pytest.approx(expected, abs=1)
+
+
+def test_a_pump_that_is_out_of_step_does_not_shrink_the_volume(catchment):
+    def pumped(size, phase):
+        return size * ((np.arange(960) / 40 + phase) % 1 < 0.2)
+
+    series = [
+        replace(s, observed=pumped(1.0, 0.27 * k + 0.1), as_given=pumped(0.8, 0))
+        for k, s in enumerate(calibration_of(catchment, steps=960).series.values())
+    ]
+    sizes = np.linspace(0.05, 1.5, 30)
+
+    def best_size(block):
+        record = Record(series, {"flow": uqlib.StormErrors(1.0, block=block, offset=0.06)})
+        runs = record.of({s.name: pumped(sizes[:, None], 0) for s in series})
+        return sizes[Misfit.around(record, runs[15]).cost(runs).argmin()]
+
+    assert best_size(response_time(series)) == pytest.approx(1, abs=0.06)
+    assert best_size(None) < 0.5

@@ -11,6 +11,7 @@ from uqlib.calibration.error_models import ProcessErrors
 from uqlib.inference.series import Series, measurements
 
 _LEAST_BLOCKS = 8  # in a series of the usual length
+_LEAST_PULSES = 6  # in a storm, for them to be a pump's
 _LEAST_SIGMA = 1 / 30  # of the measurements' standard deviation
 
 
@@ -141,10 +142,25 @@ def _least_misfit(series: Series) -> float:
 
 
 def response_time(series: list[Series]) -> float:
-    """The usual lag at which the measurements' autocorrelation falls to 3/4, in whole steps."""
+    """The usual lag at which the measurements' autocorrelation falls to 3/4, in whole steps.
+
+    It is two cycles of a pump at least. No model keeps in step with one, and a fit to single
+    pulses would shrink the flow to soften its misses.
+    """
     lags = [_fading(s.observed) for s in series if s.varies] or [1]
     longest = np.median([len(s.time) for s in series]) / _LEAST_BLOCKS
-    return float(usual_step(series) * max(1, round(min(np.median(lags), longest))))
+    cycle = np.median([_cycle(s.as_given) for s in series])
+    return float(usual_step(series) * round(max(1, min(np.median(lags), longest), 2 * cycle)))
+
+
+def _cycle(run: np.ndarray) -> float:
+    """The steps from one pulse to the next, if many go on to the end of a storm's run; else 0."""
+    low, high = run.min() + np.array([0.3, 0.6]) * np.ptp(run)
+    steps = np.flatnonzero((run < low) | (run > high))
+    rises = steps[1:][np.diff((run[steps] > high).astype(int)) > 0]
+    if len(rises) < _LEAST_PULSES or rises[-1] < 0.85 * len(run):
+        return 0.0
+    return float(np.diff(rises).mean())
 
 
 def usual_step(series: list[Series]) -> float:
