@@ -107,7 +107,7 @@ def test_a_negative_delay_never_moves_rain_to_before_the_start(tmp_path, delay, 
 @pytest.mark.parametrize(("interval", "first", "low"), [(5, 60, -10), (30, 60, -30), (30, 0, 0)])
 def test_the_delay_may_be_negative_by_a_step_of_the_rain(tmp_path, interval, first, low):
     text = LAND.format(gage=f"VOLUME 0:{interval} 1 TIMESERIES One") + f"One {first / 60} 5\n"
-    (delay,) = missing_processes(simulator(tmp_path, text).model, 1, timedelta(days=1))
+    (delay,) = missing_processes(simulator(tmp_path, text).model, 2, timedelta(days=1))
     assert delay.low == low
 
 
@@ -144,4 +144,5 @@ def test_seasons_are_offered_only_where_a_record_can_show_them(tmp_path):
     assert offered(sewer, 20, 365) == ["rdii_abstraction", "rdii_season"]
     assert offered(sewer, 20, 40) == ["rdii_abstraction"]
     assert offered(sewer, 2, 365) == []
-    assert offered(LAND.format(gage=GAGES[0]), 1, 1) == ["delay"]
+    assert offered(LAND.format(gage=GAGES[0]), 2, 1) == ["delay"]
+    assert offered(LAND.format(gage=GAGES[0]), 1, 1) == []

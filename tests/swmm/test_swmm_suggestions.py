@@ -100,7 +100,7 @@ def test_placeholders_get_the_range_of_their_quantity(small):
 def test_land_whose_losses_are_all_placeholders_keeps_its_imperviousness_and_delay(small):
     model = small.model({"0.015 0.2 1.5 4": "0 0 0 0", "20 5 4": "0 0 4"})
     found = by_name(model)
-    assert missing_processes(model, 1, timedelta(days=1))[0].scale.name == "delay"
+    assert missing_processes(model, 2, timedelta(days=1))[0].scale.name == "delay"
     simulator = SwmmSimulator(model, [one.scale for one in found.values()], GAUGES)
     soil = {"infiltration_rate": 10}
     volumes = [simulator(soil | {"imperviousness": share})["q"].sum() for share in (0.5, 1)]

@@ -187,7 +187,8 @@ def missing_processes(model: Model, storms: int, record: timedelta) -> list[Sugg
     """
     found: list[Suggestion | None] = []
     of_land = (Scale("width"), Scale("impervious_roughness", absolute=True))
-    if any(acts(model, scale) for scale in of_land) and acts(model, Scale("delay")):
+    has_land = any(acts(model, scale) for scale in of_land)
+    if storms > 1 and has_land and acts(model, Scale("delay")):  # a lone storm's may be its own
         found.append(_delay(model))
     if storms >= _MANY_STORMS and acts(model, Scale("rdii_share")):
         reason = "Dry ground holds back the first rain of a storm."
