@@ -198,6 +198,7 @@ def measure():
         "uqlib's lead, with its standard error": {
             tool: f"{one.mean():+.2f} ± {one.sem():.2f}" for tool, one in lead.items()
         },
+        "Its lead in the median case": lead.median().map("{:+.2f}".format),
         "Cases in which uqlib is over 0.03 behind": (lead < -0.03).sum().astype(str),
     }
     blank = dict.fromkeys(rows[0], "")
