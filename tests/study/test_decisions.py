@@ -195,7 +195,7 @@ def test_the_tables_have_coordinates_and_the_summary_has_the_answer(done):
     assert link["capacity_q50"] == pytest.approx(manning, 0.005) and link["p_over_capacity"] == 1
     answer = done.summary["decisions"]
     assert re.match(
-        r"In 'hourly' the network floods .* 5\d.* 100% at J1\.", answer["storms"][0]["sentence"]
+        r"In 'hourly' the network floods .* 5\d.* Only J1 floods\.", answer["storms"][0]["sentence"]
     )
     assert "no node floods" in answer["storms"][2]["sentence"]
     assert (
