@@ -26,7 +26,7 @@ def test_a_list_reads_as_a_sentence(names, text):
 def test_a_number_has_three_digits(value, text):
     assert number(value) == text
     assert amount(value, "") == text
-    assert amount(value, "m3") == f"{text} m3"
+    assert amount(value, "m3") == (text if math.isnan(value) else f"{text} m3")
 
 
 def test_no_share_is_rounded_to_certainty():
