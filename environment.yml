@@ -20,7 +20,7 @@ dependencies:
   - h5netcdf
   - h5py>=3.11
   - joblib
-  - numba<0.69
+  - numba>=0.61
   - openpyxl
   - psutil
   - pytest-xdist

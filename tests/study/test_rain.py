@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-import tomli_w
+import tomlkit
 
 import uqlib
 from uqlib.runs.runner import Request, run_batches
@@ -175,7 +175,7 @@ def test_the_storms_of_an_outage_are_named_so_that_the_report_can_blame_it(proje
     event = {"name": "record", "start": storms["before"][0], "end": storms["in"][1]}
     study = tomllib.loads(project.study().read_text(encoding="utf-8"))
     study |= {"rain": rain, "events": [event | {"storms": storms}]}
-    path = project.write("study.toml", tomli_w.dumps(study))
+    path = project.write("study.toml", tomlkit.dumps(study))
     stage, notices = Stage("01_data", {"study": path, "out": tmp_path / "out"}), []
     screen_survey(stage.study, stage.settings, stage.run.events, notices.append)
     assert [one.events for one in notices if one.code == "rain_filled"] == [("in",)]
