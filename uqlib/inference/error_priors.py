@@ -150,7 +150,7 @@ def response_time(series: list[Series]) -> float:
     lags = [_fading(s.observed) for s in series if s.varies] or [1]
     longest = np.median([len(s.time) for s in series]) / _LEAST_BLOCKS
     cycle = np.median([_cycle(s.as_given) for s in series])
-    return float(usual_step(series) * round(max(1, min(np.median(lags), longest), 2 * cycle)))
+    return float(time_step(series) * round(max(1, min(np.median(lags), longest), 2 * cycle)))
 
 
 def _cycle(run: np.ndarray) -> float:
@@ -163,7 +163,7 @@ def _cycle(run: np.ndarray) -> float:
     return float(np.diff(rises).mean())
 
 
-def usual_step(series: list[Series]) -> float:
+def time_step(series: list[Series]) -> float:
     steps = np.concatenate([np.diff(s.elapsed) for s in series])
     return float(np.median(steps)) if len(steps) else 1.0
 

@@ -8,7 +8,7 @@ from scipy import stats
 from uqlib.calibration import scores
 from uqlib.calibration.error_models import DEGREES, ErrorParameter, StormErrors
 from uqlib.inference.calibration import Runs
-from uqlib.inference.error_priors import usual_step
+from uqlib.inference.error_priors import time_step
 from uqlib.inference.series import Series
 
 _MARGIN = 1.3  # on sigma: later storms stray further than those that are left out of a survey
@@ -77,7 +77,7 @@ def with_scatter(errors: StormErrors, series: list[Series], runs: Runs) -> Storm
         return errors
     tamed = np.clip(rest, -3 * scatter, 3 * scatter)
     neighbours = (tamed[1:] @ tamed[:-1]) / (tamed @ tamed)
-    tau = -usual_step(series) / np.log(np.clip(neighbours, 1e-6, 0.999))
+    tau = -time_step(series) / np.log(np.clip(neighbours, 1e-6, 0.999))
     return _with(errors, scatter=float(scatter), scatter_tau=float(tau))
 
 
