@@ -1,5 +1,6 @@
 """Executing notebooks through papermill. They share a kernel, since its imports take seconds."""
 
+import asyncio
 import builtins
 import logging
 import os
@@ -36,7 +37,11 @@ class JupyterKernel:
     def __enter__(self) -> "JupyterKernel":
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        from jupyter_core.utils import run_sync
+
+        if kind is KeyboardInterrupt:
+            run_sync(_stop_waiting)()
         self._stop()
 
     def prepare(self) -> None:
@@ -132,6 +137,15 @@ class JupyterKernel:
         if self._manager is not None and self._manager.has_kernel:
             run_sync(self._manager.shutdown_kernel)(now=True)
         self._manager = None
+
+
+async def _stop_waiting() -> None:
+    """An interrupt leaves papermill's tasks behind. They would take the kernel's end for a crash."""
+    asyncio.get_running_loop().set_exception_handler(lambda *_: None)  # one may hold the interrupt
+    waiting = asyncio.all_tasks() - {asyncio.current_task()}
+    for task in waiting:
+        task.cancel()
+    await asyncio.gather(*waiting, return_exceptions=True)
 
 
 def _as_our_error(error: Any, source: Path, failed: Path, own: bool) -> BaseException:
