@@ -162,7 +162,7 @@ def forecasts(run, fit, points):
     """By node, the best first; "" stands for the longer survey."""
     priors = fit.calibration.priors
     scores = [meters.normal_scores(one, priors) for one in (fit.points(2000, {}), points)]
-    factors = {"design": points[run.study.factors["design"]]}
+    factors = {"design": calibrating.rain_factors(run.study, fit, "design", points)}
     cases = {"design": {AS_IS: run_at(run, points)}}
     table, _ = meters.ranked(cases, run.study.criteria, *scores, factors, ["End"])
     return table.set_index("node")["narrowing"]

@@ -31,6 +31,24 @@ def decay(k, y0):
         raise ValueError("the solver diverged")
     return [y0 * math.exp(-k * t) for t in range(20)]
 """
+INTERRUPTED = """import asyncio, os, pathlib, signal
+
+import nbformat.v4 as v4
+from jupyter_core.utils import ensure_event_loop
+
+from uqlib.commands.kernel import JupyterKernel
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+cell = v4.new_code_cell(f"import os, time; os.kill({os.getpid()}, 2); time.sleep(60)")
+metadata = {"kernelspec": {"name": "python3", "display_name": "", "language": "python"}}
+source = pathlib.Path("slow.ipynb")
+source.write_text(v4.writes(v4.new_notebook(cells=[cell], metadata=metadata)), encoding="utf-8")
+try:
+    with JupyterKernel() as kernel:
+        kernel.execute(source, pathlib.Path("failed.ipynb"), {}, own=True)
+except KeyboardInterrupt:
+    print("tasks left:", len(asyncio.all_tasks(ensure_event_loop())))
+"""
 NO_MEASUREMENTS = {'measured.output = "measured.csv"\n': ""}
 
 
@@ -188,6 +206,15 @@ def test_mending_the_report_outdates_no_result_but_mending_the_method_does(tmp_p
     first = code_after_mending("__init__.py")
     assert code_after_mending("report/sections.py") == first
     assert code_after_mending("inference/fit.py") != first
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
+def test_an_interrupt_leaves_nothing_waiting_that_could_report_the_kernel_as_dead(tmp_path):
+    arguments = [sys.executable, "-c", INTERRUPTED]
+    done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, start_new_session=True)
+    assert done.stdout.strip() == b"tasks left: 0"
+    assert b"Traceback" not in done.stderr
 
 
 def test_a_spreadsheet_runs_no_text():

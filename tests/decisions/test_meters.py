@@ -58,7 +58,7 @@ def posterior(*shares):
     return np.linalg.inv(np.eye(3) + seen.T @ seen)
 
 
-def ranked(folder, rain_spread, draws=DRAWS):
+def ranked(folder, rain_spread, draws=DRAWS, settling=1.0):
     rng = np.random.default_rng(0)
     many = 1 + SPREAD * rng.multivariate_normal(np.zeros(3), posterior(TODAY), 4000)
     many = pd.DataFrame(many, columns=list("ABC"))
@@ -71,7 +71,8 @@ def ranked(folder, rain_spread, draws=DRAWS):
     criteria = [Criterion("branch A", "max_peak_flow", 10, ("PA",))]
     priors = dict.fromkeys("ABC", stats.norm(1, SPREAD))
     scores = (meters.normal_scores(one, priors) for one in (many, points))
-    return meters.ranked({"storm": cases}, criteria, *scores, {"storm": points["rain"]}, ["end"])
+    factors = np.array([points["rain"], points["rain"] ** settling])
+    return meters.ranked({"storm": cases}, criteria, *scores, {"storm": factors}, ["end"])
 
 
 def test_the_forecasts_are_those_of_a_linear_model(tmp_path):
@@ -87,6 +88,14 @@ def test_nothing_helps_where_the_doubt_lies_in_the_rain(tmp_path):
     _, answers = ranked(tmp_path, 0.3)
     assert answers["parameter_share"].item() == pytest.approx(0.07, abs=0.04)
     assert not answers["helps"].item() and "lies in the rain" in answers["sentence"].item()
+
+
+def test_a_longer_survey_helps_where_it_would_show_storms_to_differ_less(tmp_path):
+    table, answers = ranked(tmp_path, 0.2, draws=128, settling=0.5)
+    of_parameters = SPREAD**2 * posterior(TODAY)[0, 0]
+    before, after = (of_parameters + stats.lognorm(spread).var() for spread in (0.2, 0.1))
+    assert table["action"][0] == "longer survey" and answers["helps"].item()
+    assert table["narrowing"][0] == pytest.approx(1 - np.sqrt(after / before), abs=0.05)
 
 
 def test_too_few_draws_rank_nothing(tmp_path):

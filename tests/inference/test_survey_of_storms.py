@@ -223,6 +223,13 @@ def test_factors_and_their_spread_are_recovered(catchment, spread):
     assert left_out.scores["volume_in_band"].mean() >= 0.85
 
 
+def test_the_spread_after_a_longer_survey_is_foreseen(catchment):
+    rains = np.exp(0.05 * stats.t.ppf((np.array([2, 0, 4, 1, 5, 3]) + 0.5) / 6, 4))
+    short, long = (fitted(surveyed(catchment, np.tile(rains, times))) for times in (1, 2))
+    assert long.spread < 0.85 * short.spread
+    assert short.settling * short.spread == pytest.approx(long.spread, rel=0.12)
+
+
 @pytest.mark.parametrize(
     ("spoil", "finding"),
     [(lambda y: y / 3, "are 0.3"), (lambda y: np.roll(y, 12), "another shape or timing")],

@@ -48,7 +48,7 @@ def own_rain(project, out, error_model, errors):
     calibration = calibrating.start(study, series, {june.name: emulator}, stage.settings, print)
     calibration.errors = {"outlet": errors}
     sampled = calibration, calibration.rough_draws(calibration.posterior()), pd.DataFrame()
-    fit = SurveyFit(*sampled, pd.DataFrame(), []) if error_model == "storms" else Fit(*sampled)
+    fit = SurveyFit(*sampled, pd.DataFrame(), [], 0.8) if error_model == "storms" else Fit(*sampled)
     return [
         study.arguments(event, calibrating.event_points(study, fit, event, 64))["rain"]
         for event in ("unseen", "design")

@@ -2,7 +2,8 @@
 
 It takes no further run. Near the posterior, the answer and the flow at each node are about linear
 in the parameters, with slopes that the runs at the draws give. How much a meter teaches for a given
-slope is read from how far today's meters have narrowed the priors.
+slope is read from how far today's meters have narrowed the priors. A longer survey also tells
+better how much storms differ.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -43,7 +44,7 @@ def ranked(
     criteria: Sequence[Criterion],
     posterior: np.ndarray,
     scores: np.ndarray,
-    factors: Mapping[str, pd.Series | None],
+    factors: Mapping[str, np.ndarray],
     measured: Collection[str],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The best actions for each criterion on the network as it is, and a row that sums each up.
@@ -53,7 +54,7 @@ def ranked(
     posterior, scores
         The `normal_scores` of many posterior draws, and of those that the cases were run at.
     factors
-        By event, each draw's factor on the rain.
+        By event, each draw's factor on the rain, today and after a longer survey: (2, draws).
     """
     if not posterior.size:
         return _nothing(False, "No fitted parameter acts in a prediction, so no meter would help.")
@@ -65,16 +66,18 @@ def ranked(
         if ok.sum() < len(covariance) + _SPARE_DRAWS:
             enough = 2 * (len(covariance) + _SPARE_DRAWS)
             return _nothing(None, f"Ranking the places for a meter takes about {enough} draws.")
-        rain = np.zeros(len(ok)) if factors[event] is None else np.log(np.asarray(factors[event]))
-        nodes, meters = _new_meters(case, scores[ok], rain[ok], information(covariance), measured)
+        rain, later_rain = np.log(factors[event][:, ok])
+        nodes, meters = _new_meters(case, scores[ok], rain, information(covariance), measured)
         for criterion in comparison.criteria_of(event, criteria):
             answer = np.nan_to_num(comparison.measured(case, criterion).to_numpy()[ok])
             if np.ptp(answer) == 0:
                 continue
-            slope = _slopes(scores[ok], rain[ok], answer[:, None])[0][0]
+            slope = _slopes(scores[ok], rain, answer[:, None])[0][0]
             of_parameters = slope @ covariance @ slope
-            variance = of_parameters + np.var(answer - scores[ok] @ slope, ddof=1)
+            rest = answer - scores[ok] @ slope
+            variance = of_parameters + np.var(rest, ddof=1)
             gains = _gains(covariance, slope, meters)
+            gains[-1] += _gain_of_rain(rest, rain, later_rain)
             table = _best(case, nodes, 1 - np.sqrt(1 - gains / variance))
             question = {"event": event, "criterion": criterion.name}
             actions.append(table.assign(**question))
@@ -90,12 +93,17 @@ def _nothing(helps: bool | None, sentence: str) -> tuple[pd.DataFrame, pd.DataFr
     return pd.DataFrame(columns=_COLUMNS), pd.DataFrame({"helps": [helps], "sentence": sentence})
 
 
+def _weather(rain: np.ndarray) -> np.ndarray:
+    """The terms of a parabola in the logarithm of the rain's factor."""
+    return np.vander(rain, 3, increasing=True)
+
+
 def _slopes(scores: np.ndarray, rain: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
     """Of each column of `values`: by parameter, (columns, parameters), and by the rain's logarithm.
 
     The first are shrunk by as much as chance alone would have explained (James and Stein).
     """
-    weather = np.column_stack([np.ones(len(rain)), rain, rain**2])
+    weather = _weather(rain)
     both = np.column_stack([weather, scores])
     slopes = np.linalg.lstsq(both, values)[0]
     left = np.sum((values - both @ slopes) ** 2, axis=0)
@@ -140,6 +148,13 @@ def _gains(covariance: np.ndarray, slope: np.ndarray, meters: np.ndarray) -> np.
     return np.append(by_meter, slope @ (covariance - twice) @ slope)
 
 
+def _gain_of_rain(answer: np.ndarray, rain: np.ndarray, later_rain: np.ndarray) -> float:
+    """The variance that the answer loses if the rain's factors close in as expected."""
+    parabola = np.linalg.lstsq(_weather(rain), answer)[0]
+    today, later = (np.var(_weather(one) @ parabola) for one in (rain, later_rain))
+    return float(max(today - later, 0))
+
+
 def _best(case: Case, nodes: pd.Index, narrowing: np.ndarray) -> pd.DataFrame:
     places = [case.geometry.nodes.get(node, (np.nan, np.nan)) for node in [*nodes, ""]]
     table = pd.DataFrame(places, columns=["x", "y"]).assign(node=[*nodes, ""], narrowing=narrowing)
@@ -159,13 +174,11 @@ def _summed_up(table: pd.DataFrame, question: str, share: float) -> dict[str, An
         ]
         text = f"The range of {question} would narrow {', and '.join(ways)}."
     else:
-        text = f"One more meter would not narrow the range of {question} by a tenth:"
+        text = f"No one meter, nor a survey twice as long, would narrow the range of {question}"
+        text += " by a tenth:"
         if share < 0.5:
-            text += (
-                f" {1 - share:.0%} of its variance lies in the rain or the model. A longer survey"
-                " helps only if it shows storms to differ less than they have so far."
-            )
+            text += f" {1 - share:.0%} of its variance lies in the rain or the model."
         else:
-            text += " no one meter sees the parameters that it depends on, nor do today's."
+            text += " none sees the parameters that it depends on."
     helps = bool(best >= _WORTHWHILE)
     return {"helps": helps, "narrowing": best, "parameter_share": share, "sentence": text}

@@ -166,10 +166,13 @@ class SurveyFit(Fit):
     ----------
     candidates, idle
         As `uqlib.inference.best_point.candidates` returns them.
+    settling
+        The share of the `spread` that a survey twice as long is expected to leave.
     """
 
     candidates: pd.DataFrame
     idle: list[str]
+    settling: float
 
     @property
     def names(self) -> list[str]:

@@ -54,6 +54,8 @@ class LeftOutStorms:
         Draws of the factor that would mend each storm's prediction, (draws, storms).
     errors : dict by gauge
         `StormErrors` with the sigma and the spread of a storm to come.
+    settling : float
+        The share of that spread which would be left after as many storms again, and like these.
     scores : DataFrame
         A scorecard.
     suspects : list of Notice
@@ -75,7 +77,8 @@ class LeftOutStorms:
         self._doubts = {
             name: runs[succeeded(runs)] - fitted[name] for name, runs in survey.at_posterior.items()
         }
-        self.errors, self.factors = self._storm_errors()
+        spread, self.settling, self.factors = self._storm_factors()
+        self.errors = self._storm_errors(spread)
 
         shown = self._storms if several else []
         self.scores, self.suspects = judged(shown, map(self.predictive, shown), self._runs)
@@ -117,7 +120,7 @@ class LeftOutStorms:
     def fit(self, draws: Any, table: pd.DataFrame) -> SurveyFit:
         """All that predictions need, with these `draws` from the survey's posterior."""
         calibration = replace(self.survey.calibration, errors=self.errors)
-        return SurveyFit(calibration, draws, table, self.candidates(), self._idle)
+        return SurveyFit(calibration, draws, table, self.candidates(), self._idle, self.settling)
 
     def ranking(self, models: Any, chosen: str) -> pd.DataFrame:
         """The `candidates` by their NSE. Other error models are no rivals of this one."""
@@ -150,10 +153,9 @@ class LeftOutStorms:
             responses[s.name] = _Response(self._runs[s.name], on_rain[acts], changes)
         return responses
 
-    def _storm_errors(self) -> tuple[dict[str, StormErrors], pd.DataFrame]:
-        """The spread and each storm's factor, on grids; then what is left at each gauge."""
-        calibration = self.survey.calibration
-        models = calibration.errors
+    def _storm_factors(self) -> tuple[float, float, pd.DataFrame]:
+        """The spread, its `settling` and each storm's factor, on grids."""
+        models = self.survey.calibration.errors
         storms = self.survey.record.storms
         densities = np.zeros((len(storms), len(_FACTORS)))
         for s in self._storms if len(storms) > 1 else ():  # the fit has taken up a lone factor
@@ -166,21 +168,28 @@ class LeftOutStorms:
         spreads = grid(next(iter(models.values())).parameters["storm_spread"])
         of_factors = stats.t.logpdf(np.log(_FACTORS), DEGREES, scale=spreads[:, None])
         joint = densities + special.log_softmax(of_factors, axis=1)[:, None]
-        chances = special.softmax(special.logsumexp(joint, axis=2).sum(axis=1))
-        middle = np.searchsorted(chances.cumsum(), _CAUTIOUS)
-        below = special.softmax(joint[middle], axis=1).cumsum(axis=1)
+        evidence = special.logsumexp(joint, axis=2).sum(axis=1)
+        now, later = (
+            np.searchsorted(special.softmax(times * evidence).cumsum(), _CAUTIOUS)
+            for times in (1, 2)
+        )
+        below = special.softmax(joint[now], axis=1).cumsum(axis=1)
         draws = [_FACTORS[np.searchsorted(one, np.linspace(0.01, 0.99, 99))] for one in below]
         factors = pd.DataFrame(np.transpose(draws), columns=storms)
+        return float(spreads[now]), float(spreads[later] / spreads[now]), factors
 
-        own = factors.quantile([0.5])
+    def _storm_errors(self, spread: float) -> dict[str, StormErrors]:
+        """What each storm's own factor leaves at each gauge."""
+        calibration = self.survey.calibration
+        own = self.factors.quantile([0.5])
         runs = dict(self._runs)
         for s in self._storms:
             runs[s.name] = self._responses[s.name].at(own[s.event].to_numpy())[0]
         record = self.survey.record
-        trust = pd.DataFrame(self.survey.descent.misfit.trust, storms, record.gauges)
+        trust = pd.DataFrame(self.survey.descent.misfit.trust, record.storms, record.gauges)
         in_storms = by_gauge(s for s in self._storms if trust.at[s.event, s.gauge] > _FAULTY)
         errors = {}
-        for gauge, model in models.items():
+        for gauge, model in calibration.errors.items():
             series = in_storms.get(gauge) or calibration.gauges[gauge]
-            errors[gauge] = sized(model, series, runs, float(spreads[middle]))
-        return errors, factors
+            errors[gauge] = sized(model, series, runs, spread)
+        return errors

@@ -77,7 +77,7 @@ def parts(fit: Fit) -> dict[str, Any]:
     kept = [*fit.emulated, *sorted(calibration.tabulated)]
     stored["emulators"] = {name: calibration.emulators[name] for name in kept}
     if isinstance(fit, SurveyFit):
-        setup |= {"fitted": list(calibration.series), "idle": fit.idle}
+        setup |= {"fitted": list(calibration.series), "idle": fit.idle, "settling": fit.settling}
         return stored | {"candidates": fit.candidates.reset_index(names=_OF_CANDIDATES)}
     observed = {k: xr.Dataset({"measured": ("time", y)}) for k, y in calibration.observed().items()}
     return stored | {"observed": observed, "points": calibration.points}
@@ -103,7 +103,7 @@ def load_fit(
     if "candidates" not in stored:
         return Fit(calibration, draws, table)
     candidates = stored["candidates"].set_index(_OF_CANDIDATES).rename_axis(CANDIDATE_LABELS)
-    return SurveyFit(calibration, draws, table, candidates, setup["idle"])
+    return SurveyFit(calibration, draws, table, candidates, setup["idle"], setup["settling"])
 
 
 def runner(simulate: Simulate, warn: Warn = lambda notice: None) -> Run:
@@ -183,6 +183,18 @@ def event_points(study: Study, fit: Fit, event: str, count: int) -> pd.DataFrame
     if fit.calibration.has_storm_effects and event in study.factors:
         points[study.factors[event]] = _fresh_factors(study, fit, event, count)[0]
     return by_storm(study, event, points, fit.calibration.seed)
+
+
+def rain_factors(study: Study, fit: Fit, event: str, points: pd.DataFrame) -> np.ndarray:
+    """The factor on all rain at these `event_points`, today and after a survey twice as long.
+
+    Returns (2, points). More storms tell their spread better, and their mean.
+    """
+    if not isinstance(fit, SurveyFit) or event not in study.factors:
+        return np.ones((2, len(points)))
+    today = points[study.factors[event]].to_numpy()
+    is_of_mean = study.events[event].has_factor_by_storm
+    return np.array([today, today ** (fit.settling / np.sqrt(2 if is_of_mean else 1))])
 
 
 def event_gains(study: Study, fit: Fit, event: str, count: int) -> np.ndarray:
