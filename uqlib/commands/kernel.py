@@ -140,7 +140,7 @@ class JupyterKernel:
 
 
 async def _stop_waiting() -> None:
-    """An interrupt leaves papermill's tasks behind. They would take the kernel's end for a crash."""
+    """An interrupt leaves papermill's tasks, which would take the kernel's end for a crash."""
     asyncio.get_running_loop().set_exception_handler(lambda *_: None)  # one may hold the interrupt
     waiting = asyncio.all_tasks() - {asyncio.current_task()}
     for task in waiting:
