@@ -18,9 +18,8 @@ from uqlib.inference.series import Series
 
 _POWER = 0.5  # of the Box-Cox transform
 _MOST_MEMORY = 0.7  # the share of a block's error that is expected again in the next one
-_WORTH = 8  # independent measurements that a storm, or the weather after it, is worth at a gauge
+_WORTH = 4  # independent measurements that a storm, or the weather after it, is worth at a gauge
 _MOST_WORTH = 100  # of a whole record: what the model lacks does not average out
-_FORGIVEN = 0.4  # of the error in a storm's size, which the rain gage may have caused
 _ODD = 4  # times the usual relative squared error, from which a storm counts for less
 _LEAST_ERROR = 0.01  # of a gauge's standard deviation
 _BASE = 0.1  # the quantile of a gauge's record from which a storm's size is counted
@@ -118,8 +117,6 @@ class Misfit:
     weights : (blocks,)
     memory : (gauges,)
         The correlation of the errors in neighbouring blocks.
-    shapes : (blocks,)
-        Of each storm at each gauge, at unit length: the errors that a wrong size would give.
     worth : (gauges,)
         The independent measurements that each gauge's record is worth.
     least : (gauges,)
@@ -131,7 +128,6 @@ class Misfit:
     record: Record
     weights: np.ndarray
     memory: np.ndarray
-    shapes: np.ndarray
     worth: np.ndarray
     least: np.ndarray
     trust: np.ndarray
@@ -145,22 +141,17 @@ class Misfit:
         trust = _trust(squares, np.minimum(simulated, measured), measured > 0)
         weights = np.sqrt(record.steps * trust.ravel()[record.cell])
         memory = record.memory(weights * (record.observed - run))
-        shapes = record.news(np.sqrt(record.steps) * record.rises(run), memory)
-        lengths = np.sqrt(record.sums(shapes**2)).ravel()[record.cell]
-        shapes = shapes / np.where(lengths > 0, lengths, 1.0)
 
         worth = np.minimum(_WORTH * record.windows, _MOST_WORTH)
         size = np.maximum(measured.sum(axis=0), squares.sum(axis=0))
         least = _LEAST_ERROR**2 * np.where(size > 0, size, record.sums(record.steps).sum(axis=0))
-        variances = cls(record, weights, memory, shapes, worth, least, trust).squares(run) / worth
+        variances = cls(record, weights, memory, worth, least, trust).squares(run) / worth
         weights = weights / np.sqrt(variances[record.gauge])
-        return cls(record, weights, memory, shapes, worth, least / variances, trust)
+        return cls(record, weights, memory, worth, least / variances, trust)
 
     def errors(self, runs: np.ndarray) -> np.ndarray:
         """The standardized errors of runs, (..., blocks)."""
-        errors = self.record.news((runs - self.record.observed) * self.weights, self.memory)
-        of_size = self.record.sums(errors * self.shapes).reshape(*errors.shape[:-1], -1)
-        return errors - _FORGIVEN * self.shapes * of_size[..., self.record.cell]
+        return self.record.news((runs - self.record.observed) * self.weights, self.memory)
 
     def squares(self, runs: np.ndarray) -> np.ndarray:
         """(..., blocks) -> (..., gauges)."""
