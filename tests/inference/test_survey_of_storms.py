@@ -323,10 +323,10 @@ def test_a_block_is_the_lag_at_which_the_autocorrelation_is_three_quarters(catch
 
 def test_a_pump_that_is_out_of_step_does_not_shrink_the_volume(catchment):
     def pumped(size, phase):
-        return size * ((np.arange(960) / 40 + phase) % 1 < 0.2)
+        return size * ((np.arange(960) + phase) % 40 < 8)
 
     series = [
-        replace(s, observed=pumped(1.0, 0.27 * k + 0.1), as_given=pumped(0.8, 0))
+        replace(s, observed=pumped(1.0, 11 * k + 4), as_given=pumped(0.8, 0))
         for k, s in enumerate(calibration_of(catchment, steps=960).series.values())
     ]
     sizes = np.linspace(0.05, 1.5, 30)

@@ -20,7 +20,7 @@ _POWER = 0.5  # of the Box-Cox transform
 _MOST_MEMORY = 0.7  # the share of a block's error that is expected again in the next one
 _WORTH = 4  # independent measurements that a storm, or the weather after it, is worth at a gauge
 _MOST_WORTH = 100  # of a whole record: what the model lacks does not average out
-_ODD = 4  # times the usual relative squared error, from which a storm counts for less
+_ODD = 3  # times the usual relative squared error, from which a storm counts for less
 _LEAST_ERROR = 0.01  # of a gauge's standard deviation
 _BASE = 0.1  # the quantile of a gauge's record from which a storm's size is counted
 
