@@ -25,7 +25,7 @@ def test_a_faulty_trial_is_named_and_the_unseen_one_predicted(project, tmp_path)
     named = [one["event"] for one in summary["warnings"] if one["code"] == "event_suspect"]
     assert named == ["faulty"]
     calibrated = {row["parameter"]: row["after"] for row in summary["calibrated"]}
-    assert calibrated == pytest.approx({"k": 0.2, "y0": 12}, rel=0.12)
+    assert calibrated == pytest.approx({"k": 0.2, "y0": 12}, rel=0.04)
     left_out = {row["event"]: row["nse"] for row in summary["cross_validation"]}
     assert list(left_out) == list(GAINS)[:4]
     assert left_out.pop("faulty") < 0 and min(left_out.values()) > 0.85

@@ -1,7 +1,7 @@
 """The most probable parameters, by Gauss-Newton steps through the simulator. No seed is used."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -145,6 +145,8 @@ def descend(record: Record, axes: Axes, evaluate: Evaluate, start: np.ndarray) -
         best = gains.argmax()
         if gains[best] > 0:
             scores, run, loss = tried[best], runs[best], losses[best]
-        if gains[best] < _SETTLED:
+        # A step that shows a storm to be faulty has gained more than it seemed to beforehand.
+        in_hindsight = replace(here, misfit=Misfit.around(record, run)).gains(tried, runs, losses)
+        if gains[best] <= 0 or max(gains[best], in_hindsight[best]) < _SETTLED:
             break
     return Descent(axes, misfit, scores, run, np.append(misfit.errors(run), loss), slopes)

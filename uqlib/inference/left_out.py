@@ -19,7 +19,7 @@ from uqlib.inference.survey import Survey
 _CAUTIOUS = 0.8  # the quantile of the spread's posterior that is taken
 _FOLDS = 8  # each takes a run of the record
 _FACTORS = np.geomspace(0.25, 4, 101)  # that are tried for each storm
-_FAULTY = 0.2  # a series that the fit trusts less has no say in the size of the errors
+_FAULTY = 1 / 16  # a series that the fit trusts less has no say in the size of the errors
 _CLEARLY = 2  # standard errors
 
 

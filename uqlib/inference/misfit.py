@@ -20,7 +20,7 @@ _POWER = 0.5  # of the Box-Cox transform
 _MOST_MEMORY = 0.7  # the share of a block's error that is expected again in the next one
 _WORTH = 4  # independent measurements that a storm, or the weather after it, is worth at a gauge
 _MOST_WORTH = 100  # of a whole record: what the model lacks does not average out
-_ODD = 3  # times the usual relative squared error, from which a storm counts for less
+_ODD = 4  # times the usual relative squared error, from which a storm counts for less
 _LEAST_ERROR = 0.01  # of a gauge's standard deviation
 _BASE = 0.1  # the quantile of a gauge's record from which a storm's size is counted
 
@@ -173,5 +173,5 @@ def _trust(squares: np.ndarray, sizes: np.ndarray, varies: np.ndarray) -> np.nda
         if usual_size := np.median(sizes[telling, gauge]):
             relative = squares[:, gauge] / (sizes[:, gauge] + usual_size)
             limit = _ODD * max(np.median(relative[telling]), _LEAST_ERROR**2)
-            trust[:, gauge] = limit / np.maximum(relative, limit)
+            trust[:, gauge] = (limit / np.maximum(relative, limit)) ** 2
     return trust
