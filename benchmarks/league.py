@@ -32,7 +32,7 @@ from uqlib.study.results import read_notes
 from uqlib.swmm.export import export_model
 
 SHORT = list(CASES)[:7]
-KEPT_OUT = ("toronto_bca", "bogota_nivel_2", "logan")  # of all choices of the method
+KEPT_OUT = ("toronto_bca", "logan")  # of all choices of the method
 GIVEN, OURS, NEWTON, SMOOTHER = TOOLS = ("As given", "uqlib", "Gauss-Newton", "Smoother")
 SEEDS = {GIVEN: [0], OURS: [0, 1, 2], NEWTON: [0], SMOOTHER: [0, 1, 2]}
 BAND_SCORES = ["gauge", "coverage_90_wet", "wet_steps", "peak_in_band", "volume_in_band", "crps"]
