@@ -133,8 +133,9 @@ def descend(record: Record, axes: Axes, evaluate: Evaluate, start: np.ndarray) -
     """
     scores = start
     (run,), (loss,) = evaluate(axes.points(scores))
+    next_misfit = Misfit.around(record, run)
     for _ in range(_MOST_STEPS):
-        misfit = Misfit.around(record, run)
+        misfit = next_misfit
         errors = np.append(misfit.errors(run), loss)
         slopes = _slopes(misfit, axes, evaluate, scores, errors)
         here = Descent(axes, misfit, scores, run, errors, slopes)
@@ -143,10 +144,12 @@ def descend(record: Record, axes: Axes, evaluate: Evaluate, start: np.ndarray) -
         runs, losses = evaluate(axes.points(tried))
         gains = here.gains(tried, runs, losses)
         best = gains.argmax()
-        if gains[best] > 0:
-            scores, run, loss = tried[best], runs[best], losses[best]
+        if gains[best] <= 0:
+            break
+        scores, run, loss = tried[best], runs[best], losses[best]
+        next_misfit = Misfit.around(record, run)
         # A step that shows a storm to be faulty has gained more than it seemed to beforehand.
-        in_hindsight = replace(here, misfit=Misfit.around(record, run)).gains(tried, runs, losses)
-        if gains[best] <= 0 or max(gains[best], in_hindsight[best]) < _SETTLED:
+        in_hindsight = replace(here, misfit=next_misfit).gains(tried, runs, losses)
+        if max(gains[best], in_hindsight[best]) < _SETTLED:
             break
     return Descent(axes, misfit, scores, run, np.append(misfit.errors(run), loss), slopes)
