@@ -109,6 +109,12 @@ def _is_withheld(time, name, split, source):
     return np.any([(time >= storm.start) & (time <= storm.end) for storm in withheld], axis=0)
 
 
+def init_arguments(name, split):
+    case, folder = CASES[name], folder_of(name, split)
+    kind = "--depth" if case.readings == "depth.csv" else "--flow"
+    return folder / "case" / case.model, kind, folder / "seen.csv", *case.arguments
+
+
 def study_file(name, split) -> Path:
     """The study that `uqlib init` writes from the readings that it may see."""
     case, folder = CASES[name], folder_of(name, split)
@@ -122,9 +128,8 @@ def study_file(name, split) -> Path:
         is_withheld = _is_withheld(readings.index, name, split, source)
         readings[~is_withheld].to_csv(folder / "seen.csv")
         readings[is_withheld].to_csv(folder / "later.csv")
-        kind = "--depth" if case.readings == "depth.csv" else "--flow"
-        files = (source / case.model, kind, folder / "seen.csv", "--out", path)
-        subprocess.run(uqlib_command("init", *files, *case.arguments), check=True)
+        command = uqlib_command("init", *init_arguments(name, split), "--out", path)
+        subprocess.run(command, check=True)
     return path
 
 

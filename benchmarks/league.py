@@ -17,6 +17,7 @@ import tomllib
 from pathlib import Path
 
 import league_peers
+import league_release
 import numpy as np
 import pandas as pd
 from cases import CASES, folder_of, later_storms, study_file, with_later_storms
@@ -34,7 +35,8 @@ from uqlib.swmm.export import export_model
 SHORT = list(CASES)[:7]
 KEPT_OUT = ("toronto_bca", "logan")  # of all choices of the method
 GIVEN, OURS, NEWTON, SMOOTHER = TOOLS = ("As given", "uqlib", "Gauss-Newton", "Smoother")
-SEEDS = {GIVEN: [0], OURS: [0, 1, 2], NEWTON: [0], SMOOTHER: [0, 1, 2]}
+RELEASE = "0.2.0"  # for its bands alone, in the splits of the short form
+SEEDS = {GIVEN: [0], OURS: [0, 1, 2], NEWTON: [0], SMOOTHER: [0, 1, 2], RELEASE: [0]}
 BAND_SCORES = ["gauge", "coverage_90_wet", "wet_steps", "peak_in_band", "volume_in_band", "crps"]
 
 
@@ -74,6 +76,7 @@ class Contest:
     """One split of one case. Each tool's method returns what its trial found."""
 
     def __init__(self, name, split):
+        self.name, self.split = name, split
         self.case, self.folder = CASES[name], folder_of(name, split)
         self.path = with_later_storms(name, split)
         self.seen = study_file(name, split)
@@ -128,10 +131,10 @@ class Contest:
         else:
             found |= self.scored(out / "calibrated" / self.case.model)
 
-        later = [
-            row for row in self._run(self.path, out, seed)["scores"] if row["use"] == "validation"
-        ]
-        return found | {"bands": [{key: row[key] for key in BAND_SCORES} for row in later]}
+        return found | _later_bands(self._run(self.path, out, seed)["scores"])
+
+    def release(self, seed):
+        return _later_bands(league_release.later_scores(self.name, self.split))
 
     def gauss_newton(self, seed):
         fitted = self._period("calibration")
@@ -153,6 +156,11 @@ class Contest:
         return league_peers.Period(self.study, use, RunStore(self.folder / "peers' runs"))
 
 
+def _later_bands(scores):
+    later = [row for row in scores if row["use"] == "validation"]
+    return {"bands": [{key: row[key] for key in BAND_SCORES} for row in later]}
+
+
 def _loss(both):
     return np.mean(both["error"] ** 2) / both["observed"].var(ddof=0)
 
@@ -162,18 +170,24 @@ def play(name, split, seed, tools=TOOLS):
     paths = {tool: folder_of(name, split) / f"{tool} {seed}.json" for tool in tools}
     if missing := [k for k, path in paths.items() if seed in SEEDS[k] and not path.is_file()]:
         contest = Contest(name, split)
-        methods = (contest.as_given, contest.ours, contest.gauss_newton, contest.smoother)
+        methods = {
+            GIVEN: contest.as_given,
+            OURS: contest.ours,
+            NEWTON: contest.gauss_newton,
+            SMOOTHER: contest.smoother,
+            RELEASE: contest.release,
+        }
         for tool in missing:
-            found = dict(zip(TOOLS, methods, strict=True))[tool](seed)
+            found = methods[tool](seed)
             about = {"case": name, "split": split, "tool": tool, "seed": seed}
             paths[tool].write_text(json.dumps(about | found), encoding="utf-8")
-            print(about, f"NSE {found['nse']:.3f}", flush=True)
+            print(about, f"NSE {found.get('nse', np.nan):.3f}", flush=True)
 
 
 def trials():
     """All that are kept, of the splits in which every tool has one."""
     found = pd.DataFrame(json.loads(path.read_bytes()) for path in WORK.glob("*/*/* ?.json"))
-    return found[found.groupby(["case", "split"])["tool"].transform("nunique") == len(TOOLS)]
+    return found[found.groupby(["case", "split"])["tool"].transform(set(TOOLS).issubset)]
 
 
 def measure():
@@ -220,6 +234,8 @@ def main(form="short", *names):
             for name in names or CASES:
                 for split in CASES[name].splits:
                     play(name, split, seed)
+        for name in (name for name in names or SHORT if name in SHORT):
+            play(name, CASES[name].splits[0], 0, [RELEASE])
     rewrite(["league", "league_bands"])
 
 
