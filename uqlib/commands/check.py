@@ -22,6 +22,7 @@ from uqlib.inference.series import Series, by_gauge, never_change
 from uqlib.notices import Notice, merged
 from uqlib.runs.runner import Batch, Request
 from uqlib.runs.store import RunStore
+from uqlib.study.calibrating import DRAWS_WHERE_FITTED
 from uqlib.study.definition.options import simulator_of, simulators_of
 from uqlib.study.definition.overflows import unused_monitors, watched_periods
 from uqlib.study.event_series import untouched_point
@@ -244,7 +245,7 @@ def _expected_duration(
         runs["validation"] = runs["prediction"] = settings["draws"]
     if calibrates and settings["error_model"] == "storms":  # its bands are the engine's runs too
         descent = _STEPS_OF_A_DESCENT * (len(study.parameters) + 3)
-        runs["calibration"] += descent + settings["draws"]
+        runs["calibration"] += descent + min(settings["draws"], DRAWS_WHERE_FITTED)
     seconds = {event: batch.seconds[0] for event, batch in given.items()}
     seconds |= {event: float(np.mean(more)) for event, more in trials.items() if more}
     networks = 1 + sum(_RUNS_OF_A_SEARCH if one.search else 1 for one in study.options.values())

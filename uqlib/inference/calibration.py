@@ -70,6 +70,10 @@ class Calibration:
         The series with those added runs after the design's.
     ranges : dict by input
         The distribution that the design fills; by default, as the emulators have it.
+    optional : set of str
+        The parameters of processes that the model as given lacks.
+    held : dict by parameter
+        Those of them that a `Survey` has found no use for, with their given values.
     """
 
     series: dict[str, Series]
@@ -89,6 +93,8 @@ class Calibration:
     near: dict[str, int] = field(default_factory=dict)
     grown: dict[str, Series] = field(default_factory=dict)
     ranges: dict[str, Any] = field(default_factory=dict)
+    optional: frozenset[str] = frozenset()
+    held: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.ranges:
@@ -110,9 +116,9 @@ class Calibration:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The priors of the simulator's parameters, less a rain multiplier that is the factor."""
-        factors = self.factors.values() if self.has_storm_effects else ()
-        return {name: prior for name, prior in self.priors.items() if name not in factors}
+        """The priors of the simulator's parameters, less any that is held or is the factor."""
+        others = [*self.held, *(self.factors.values() if self.has_storm_effects else ())]
+        return {name: prior for name, prior in self.priors.items() if name not in others}
 
     @property
     def gauges(self) -> dict[str, list[Series]]:
@@ -130,7 +136,7 @@ class Calibration:
     def under(self, errors: Errors) -> Self:
         """The calibration with these error models. Those of single steps need emulated series."""
         series = self.series.values() if has_storm_effects(errors) else self._designed()
-        return replace(self, errors=errors).only(series)
+        return replace(self, errors=errors, held={}).only(series)
 
     def _designed(self) -> list[Series]:
         return [s for s in self.series.values() if len(s.y)]

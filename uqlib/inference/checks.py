@@ -128,6 +128,7 @@ def review(calibration: Calibration, draws: Any) -> Notices:
     yield from bounds(points, priors, calibration.ranges, absent)
     yield from confounding(points, priors)
     yield from thinning(calibration)
+    yield from unused_processes(list(calibration.held))
     if calibration.has_storm_effects:
         yield from storm_count(list({s.event for s in calibration.series.values() if s.is_storm}))
 
@@ -218,6 +219,17 @@ def idleness(names: Sequence[str]) -> Notices:
             " the gauges in the fitted storms. Predictions draw such a parameter from its prior.",
             severity="note",
             audience="client",
+        )
+
+
+def unused_processes(names: Sequence[str]) -> Notices:
+    """What the model lacks, and does not get."""
+    if names:
+        yield Notice(
+            "process_not_used",
+            f"The calibrated model and its bands do without {listed(names)}: the parts of the"
+            " record that were left out were not clearly better predicted with such a process.",
+            severity="note",
         )
 
 

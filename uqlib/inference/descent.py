@@ -107,6 +107,12 @@ class Descent:
         high = np.minimum(self.axes.high - self.scores, _REACH)
         return optimize.lsq_linear(root[:, :-1], -root[:, -1], (low, high), method="bvls").x
 
+    def with_another(self, axes: Axes, evaluate: Evaluate) -> "Descent":
+        """The same end on `axes`, which have one more parameter: the last, at its prior's mode."""
+        scores = np.append(self.scores, 0.0)
+        slope = _slopes(self.misfit, axes, evaluate, scores, self.errors, len(self.scores))
+        return replace(self, axes=axes, scores=scores, slopes=np.c_[self.slopes, slope])
+
     def spreads(self) -> np.ndarray:
         """The posterior's standard deviations, were the errors linear: (names,)."""
         precision = self.slopes.T @ self.slopes + np.eye(len(self.scores))
@@ -114,14 +120,23 @@ class Descent:
 
 
 def _slopes(
-    misfit: Misfit, axes: Axes, evaluate: Evaluate, scores: np.ndarray, errors: np.ndarray
+    misfit: Misfit,
+    axes: Axes,
+    evaluate: Evaluate,
+    scores: np.ndarray,
+    errors: np.ndarray,
+    first: int = 0,
 ) -> np.ndarray:
-    """Each parameter is nudged up; or down, if that leaves its range or fails. Else it has none."""
-    slopes = np.full((len(scores), len(errors)), np.nan)
+    """The slopes of the parameters from the `first` on.
+
+    Each is nudged up; or down, if that leaves its range or fails. Else it has none.
+    """
+    directions = np.eye(len(scores))[first:]
+    slopes = np.full((len(directions), len(errors)), np.nan)
     for nudge in (_NUDGE, -_NUDGE):
         has_room = (axes.low <= scores + nudge) & (scores + nudge <= axes.high)
-        if (wanted := has_room & ~succeeded(slopes[:, :-1])).any():
-            runs, losses = evaluate(axes.points(scores + nudge * np.eye(len(scores))[wanted]))
+        if (wanted := has_room[first:] & ~succeeded(slopes[:, :-1])).any():
+            runs, losses = evaluate(axes.points(scores + nudge * directions[wanted]))
             slopes[wanted] = (np.c_[misfit.errors(runs), losses] - errors) / nudge
     return np.where(succeeded(slopes[:, :-1]), slopes.T, 0.0)
 

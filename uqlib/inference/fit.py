@@ -81,7 +81,7 @@ class Fit:
 
     def points(self, count: int, unfitted: Mapping[str, Any]) -> pd.DataFrame:
         """The inputs at `theta(count)`, and draws from the priors of those never fitted."""
-        points = self.inputs(self.theta(count))
+        points = self.inputs(self.theta(count)).assign(**self.calibration.held)
         if unfitted:
             points[list(unfitted)] = latin_hypercube(unfitted, count, seed=self.calibration.seed)
         return points

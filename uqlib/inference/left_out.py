@@ -13,6 +13,7 @@ from uqlib.inference.calibration import succeeded
 from uqlib.inference.cross_validation import judged
 from uqlib.inference.error_sizes import grid, sized
 from uqlib.inference.fit import AS_GIVEN, CANDIDATE_LABELS, MEMBERS, SurveyFit, with_fresh_errors
+from uqlib.inference.misfit import CLEARLY
 from uqlib.inference.series import Series, by_gauge
 from uqlib.inference.survey import Survey
 
@@ -20,7 +21,6 @@ _CAUTIOUS = 0.8  # the quantile of the spread's posterior that is taken
 _FOLDS = 8  # each takes a run of the record
 _FACTORS = np.geomspace(0.25, 4, 101)  # that are tried for each storm
 _FAULTY = 1 / 16  # a series that the fit trusts less has no say in the size of the errors
-_CLEARLY = 2  # standard errors
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class LeftOutStorms:
         left_out = record.of(self._runs)
         ours, theirs = (record.sums(descent.misfit.errors(y) ** 2) for y in (left_out, given))
         harm = (ours - theirs).sum(axis=1)
-        does_harm = len(harm) > 1 and harm.mean() > _CLEARLY * stats.sem(harm)
+        does_harm = len(harm) > 1 and harm.mean() > CLEARLY * stats.sem(harm)
         fits_worse = descent.misfit.cost(given) < descent.misfit.cost(descent.run)
 
         table = pd.concat([descent.point, pd.DataFrame([survey.calibration.given])], join="inner")

@@ -16,6 +16,7 @@ from uqlib.calibration.error_models import BoxCox, StormErrors
 from uqlib.inference.calibration import Runs
 from uqlib.inference.series import Series
 
+CLEARLY = 2  # standard errors, by which one fit must predict storms better than another
 _POWER = 0.5  # of the Box-Cox transform
 _MOST_MEMORY = 0.7  # the share of a block's error that is expected again in the next one
 _WORTH = 4  # independent measurements that a storm, or the weather after it, is worth at a gauge
@@ -44,6 +45,8 @@ class Record:
     observed, steps : (blocks,)
         The measurements, and how many of them each block holds.
     storms, gauges : list of str
+    starts : list
+        The time at which each storm begins.
     windows : (gauges,)
         How many series each has.
     storm, gauge, cell : (blocks,)
@@ -63,6 +66,8 @@ class Record:
         storm, storms = pd.factorize(np.array([self.storm_of[s.event] for s in series]))
         gauge, gauges = pd.factorize(np.array([s.gauge for s in series]))
         self.storms = storms.tolist()
+        firsts = {s.event: s.time[0] for s in series}
+        self.starts = [firsts[name] for name in self.storms]
         self.gauges = gauges.tolist()
         self.windows = np.bincount(gauge)
         self.storm = np.repeat(storm, sizes)

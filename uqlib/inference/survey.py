@@ -4,7 +4,8 @@ As in the paper, an emulator stands in for the simulator while the posterior is 
 is one for the whole record, and most of its runs lie where the measurements point.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from uqlib.calibration.posterior import Posterior
 from uqlib.emulation.designs import latin_hypercube
 from uqlib.emulation.emulator import Emulator
 from uqlib.errors import InputError
+from uqlib.inference import processes
 from uqlib.inference.calibration import NO_EFFECT, Calibration, Run, Runs, succeeded
 from uqlib.inference.descent import Axes, Descent, descend
 from uqlib.inference.misfit import Record
@@ -39,6 +41,8 @@ _SHAPES = 24
 class Survey:
     """The runs of a calibration with storm effects. Making one runs the descent.
 
+    It also sets which of the calibration's optional parameters are `held`.
+
     Attributes
     ----------
     descent : Descent
@@ -56,7 +60,8 @@ class Survey:
         self.calibration = calibration
         self.series = list(calibration.series.values())
         self.record = Record(self.series, calibration.errors)
-        self.axes = Axes(calibration.parameters, calibration.ranges, calibration.given)
+        calibration.held = self._on_trial()
+        self.axes = self._axes(calibration.parameters)
         self.at_posterior: Runs = {}
         self._run = run
         self._lost = lost
@@ -71,6 +76,7 @@ class Survey:
         self._history[len(self._x)] = {"best NSE": self.nse(self._y[-1])}
         self.descent = descend(self.record, self.axes, self._evaluate, start)
         self._try_given(start)
+        self._try_processes()
         self._history[len(self._x)] = {"best NSE": self.nse(self.descent.run)}
 
     def simulate(self, points: pd.DataFrame) -> Runs:
@@ -199,6 +205,39 @@ class Survey:
         if not np.allclose(scores, start):
             self.add_runs(self.axes.points(scores))
 
+    def _axes(self, names: Iterable[str]) -> Axes:
+        calibration = self.calibration
+        priors = {name: calibration.priors[name] for name in names}
+        return Axes(priors, calibration.ranges, calibration.given)
+
+    def _on_trial(self) -> dict[str, float]:
+        """The optional parameters whose priors do not insist on them, with their given values.
+
+        Without enough storms to leave out, or without other parameters, all are simply fitted.
+        """
+        calibration = replace(self.calibration, held={})
+        axes = self._axes(calibration.parameters)
+        scores = axes.scores(pd.DataFrame([calibration.given]).reindex(columns=axes.names))[0]
+        at_mode = np.compress(scores == 0, axes.names).tolist()
+        found = {name: calibration.given[name] for name in at_mode if name in calibration.optional}
+        can_tell = len(self.record.storms) >= processes.STRETCHES and len(found) < len(axes.names)
+        return found if can_tell else {}
+
+    def _try_processes(self) -> None:
+        """Let go of each held parameter that left-out storms favour, and descend on."""
+        calibration, descent = self.calibration, self.descent
+        held = dict(calibration.held)
+        for name in calibration.held:
+            wider = descent.with_another(self._axes([*self.axes.names, name]), self._evaluate)
+            if processes.is_favoured(descent, wider):
+                del held[name]
+        if held != calibration.held:
+            calibration.held = held
+            self.axes = self._axes(calibration.parameters)
+            start = dict(zip(descent.axes.names, descent.scores, strict=True))
+            scores = np.array([start.get(name, 0.0) for name in self.axes.names])
+            self.descent = descend(self.record, self.axes, self._evaluate, scores)
+
     def _design(self) -> pd.DataFrame:
         """The points of notebook 01, whose runs are stored. Any input that they lack is filled."""
         calibration = self.calibration
@@ -211,7 +250,8 @@ class Survey:
         return design
 
     def _ranges(self) -> dict[str, Any]:
-        ranges = {name: self.calibration.ranges[name] for name in self.axes.names}
+        names = [*self.axes.names, *self.calibration.held]
+        ranges = {name: self.calibration.ranges[name] for name in names}
         return ranges | ({_RAIN: self.rain_range} if self.rain_range else {})
 
     def _start(self) -> np.ndarray:
@@ -230,7 +270,8 @@ class Survey:
 
     def _inputs(self, points: pd.DataFrame) -> pd.DataFrame:
         factors = dict.fromkeys(self.calibration.factors.values(), points.get(_RAIN, 1.0))
-        return self.calibration.simulator_points(pd.DataFrame(dict(points) | factors))
+        inputs = self.calibration.held | dict(points) | factors
+        return self.calibration.simulator_points(pd.DataFrame(inputs))
 
     def _evaluate(self, points: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         return self._keep(points, self.simulate(points))
@@ -239,7 +280,7 @@ class Survey:
         """Keep runs for the emulator, and return them as the descent takes them."""
         y = self.record.of(runs)
         losses = self._lost(self._inputs(points)) / _LEAK if self._lost else np.zeros(len(y))
-        x = points.assign(**{_RAIN: points.get(_RAIN, 1.0)})
+        x = pd.DataFrame({_RAIN: 1.0} | self.calibration.held | dict(points))
         self._x = pd.concat([self._x, x], ignore_index=True)
         self._y = np.vstack([self._y, y])
         self._losses = np.append(self._losses, losses)
@@ -253,7 +294,8 @@ class Survey:
             emulator.fit(
                 self._x.loc[rows, list(ranges)], y, added=np.flatnonzero(rows) >= self._designed
             )
-        return emulator.hold({_RAIN: 1.0}) if _RAIN in ranges else emulator
+        held = self.calibration.held | ({_RAIN: 1.0} if _RAIN in ranges else {})
+        return emulator.hold(held) if held else emulator
 
 
 def _condensed(descent: Descent, runs: np.ndarray, is_near: np.ndarray) -> np.ndarray:

@@ -31,6 +31,7 @@ from uqlib.words import listed
 Simulate = Callable[[pd.DataFrame, Sequence[Series]], tuple[Runs, dict[str, list[str]]]]
 _OPTIONS = ("emulator_error", "power", "max_measurements", "particles", "seed")
 _OF_CANDIDATES = ["[candidate]", "[NSE]"]  # no parameter has such a name
+DRAWS_WHERE_FITTED = 32  # their bands predict nothing, and their period is often the longest
 _MAY_LOSE = 0.01  # of the water, beyond what the model as given loses to flooding
 
 
@@ -61,6 +62,7 @@ def _calibration(
         tabulated=frozenset(name for name, s in series.items() if study.events[s.event].table),
         known_errors={name: gauge.errors for name, gauge in study.gauges.items()},
         ranges=inputs,
+        optional=frozenset(p.name for p in study.parameters.values() if p.is_optional),
     )
 
 
@@ -71,6 +73,7 @@ def parts(fit: Fit) -> dict[str, Any]:
         "errors": {k: stored_setup.errors_to_json(one) for k, one in calibration.errors.items()},
         "priors": {k: stored_setup.to_json(one) for k, one in calibration.priors.items()},
         "near": calibration.near,
+        "held": calibration.held,
         "emulator_error": calibration.emulator_error,
     }
     stored = {"setup": setup, "posterior": diagnostics.as_dataset(fit.draws), "table": fit.table}
@@ -96,6 +99,7 @@ def load_fit(
         priors={name: stored_setup.from_json(one) for name, one in setup["priors"].items()},
         errors={k: stored_setup.errors_from_json(*one) for k, one in setup["errors"].items()},
         near=setup["near"],
+        held=setup.get("held", {}),
         emulator_error=setup["emulator_error"],
         seed=seed,
     )
@@ -160,13 +164,21 @@ def at_draws(
     study: Study, fit: Fit, series: Sequence[Series], run: Run, count: int
 ) -> tuple[dict[str, pd.DataFrame], Runs]:
     """Each event's `event_points`, and the series there, times their `event_gains`."""
-    events = dict.fromkeys(s.event for s in series)
-    points = {event: event_points(study, fit, event, count) for event in events}
-    if not points:
-        return {}, {}
-    columns = {name: table[name] for table in points.values() for name in table}
-    runs = fit.calibration.simulate(run, pd.DataFrame(columns), series)
-    return points, {s.name: runs[s.name] * event_gains(study, fit, s.event, count) for s in series}
+    counts = {s.event: _draws_of(study, s.event, count) for s in series}
+    points = {event: event_points(study, fit, event, own) for event, own in counts.items()}
+    runs: Runs = {}
+    for size in sorted(set(counts.values())):
+        some = [s for s in series if counts[s.event] == size]
+        columns = {name: column for s in some for name, column in points[s.event].items()}
+        made = fit.calibration.simulate(run, pd.DataFrame(columns), some)
+        runs |= {s.name: made[s.name] * event_gains(study, fit, s.event, size) for s in some}
+    return points, runs
+
+
+def _draws_of(study: Study, event: str, count: int) -> int:
+    """How many of `count` draws an event is run at: fewer if all of its period was fitted."""
+    is_fitted = all(one.use == "calibration" for one in study.periods[study.events[event].period])
+    return min(count, DRAWS_WHERE_FITTED) if is_fitted else count
 
 
 def event_points(study: Study, fit: Fit, event: str, count: int) -> pd.DataFrame:

@@ -60,6 +60,7 @@ class Parameter:
     mode: str = ""  # what it does to a SWMM model's numbers: "multiply", "set" or "add"
     unit: str = ""  # of those numbers
     own_values: tuple[float, ...] = ()  # the least, the median and the greatest of them, as given
+    is_optional: bool = False  # whether it adds a process that the model lacks
 
     @property
     def keeps_model(self) -> bool:

@@ -424,6 +424,8 @@ class Quantity:
         The land on which it has an effect, as `scales` tells it; by default everywhere.
     slowest
         The end of a range at which the flow recedes last.
+    absent
+        Its value in a model that lacks the process, if a fit may well do without it too.
     advice
         How `init` suggests it. RDII's R and T, base flows and datums have rules of their own.
     """
@@ -437,6 +439,7 @@ class Quantity:
     is_added: bool = False
     matters_on: str = ""
     slowest: Literal["low", "high", ""] = ""
+    absent: float | None = None
     advice: Advice | None = None
 
 
@@ -620,12 +623,14 @@ NAMED = {
         "factor",
         "HYDROGRAPHS",
         find=_season_cells,
+        absent=1.0,
     ),
     "rdii_abstraction": Quantity(
         "Rain that a dry spell holds back from RDII (Dmax)",
         "{depth}",
         "HYDROGRAPHS",
         find=_abstraction_cells,
+        absent=0.0,
     ),
     "base_flow": Quantity(
         "Constant inflow added at a node", "{flow}", "INFLOWS", find=_base_flow_cells, is_added=True

@@ -115,6 +115,7 @@ def _in_model(
         mode=scale.mode,
         unit=scale.unit(first.model),
         own_values=(least, median, greatest),
+        is_optional=least == greatest == scale.quantity.absent,
     )
 
 
