@@ -102,8 +102,7 @@ class LeftOutStorms:
         That is the model as given if it fits better, or predicts the storms clearly better.
         """
         survey = self.survey
-        record, descent = survey.record, survey.descent
-        given = record.of({s.name: s.as_given for s in survey.series})
+        record, descent, given = survey.record, survey.descent, survey.as_given
         left_out = record.of(self._runs)
         ours, theirs = (record.sums(descent.misfit.errors(y) ** 2) for y in (left_out, given))
         harm = (ours - theirs).sum(axis=1)

@@ -6,7 +6,7 @@ docs/uncertainty.md gives the reasons.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -40,10 +40,13 @@ def storms_of(series: Sequence[Series]) -> dict[str, str]:
 class Record:
     """All fitted series end to end, as transformed means over blocks.
 
+    `between` is the weight of the weather between the storms.
+
     Attributes
     ----------
     observed, steps : (blocks,)
         The measurements, and how many of them each block holds.
+    is_storm, emphasis : (blocks,)
     storms, gauges : list of str
     starts : list
         The time at which each storm begins.
@@ -53,7 +56,9 @@ class Record:
         The number of each block's storm, of its gauge, and of that pair.
     """
 
-    def __init__(self, series: Sequence[Series], errors: Mapping[str, StormErrors]) -> None:
+    def __init__(
+        self, series: Sequence[Series], errors: Mapping[str, StormErrors], between: float = 1.0
+    ) -> None:
         self._series = list(series)
         self._blocks = [errors[s.gauge].blocks(s.elapsed, np.isfinite(s.observed)) for s in series]
         self._transforms = [BoxCox(_POWER, errors[s.gauge].box_cox.offset) for s in series]
@@ -63,6 +68,8 @@ class Record:
         sizes = [len(blocks.starts) for blocks in self._blocks]
         self._ends = np.cumsum([0, *sizes])
         self.storm_of = storms_of(series)
+        self.is_storm = np.repeat([self.storm_of[s.event] == s.event for s in series], sizes)
+        self.emphasis = np.where(self.is_storm, 1.0, between)
         storm, storms = pd.factorize(np.array([self.storm_of[s.event] for s in series]))
         gauge, gauges = pd.factorize(np.array([s.gauge for s in series]))
         self.storms = storms.tolist()
@@ -144,7 +151,7 @@ class Misfit:
         measured = record.sums(record.steps * record.rises(record.observed) ** 2)
         squares = record.sums(record.steps * (record.observed - run) ** 2)
         trust = _trust(squares, np.minimum(simulated, measured), measured > 0)
-        weights = np.sqrt(record.steps * trust.ravel()[record.cell])
+        weights = np.sqrt(record.steps * record.emphasis * trust.ravel()[record.cell])
         memory = record.memory(weights * (record.observed - run))
 
         worth = np.minimum(_WORTH * record.windows, _MOST_WORTH)
@@ -165,6 +172,11 @@ class Misfit:
     def cost(self, runs: np.ndarray) -> np.ndarray:
         """Minus twice the log likelihood, with each gauge's errors at their most likely size."""
         return np.log(self.squares(runs)) @ self.worth
+
+    def harms_storms(self, run: np.ndarray, given: np.ndarray) -> bool:
+        """Whether `run` is further from the storms than `given`, if lasting errors count fully."""
+        plain = replace(self, weights=self.weights * self.record.is_storm, memory=0 * self.memory)
+        return bool(plain.cost(run) > plain.cost(given))
 
 
 def _trust(squares: np.ndarray, sizes: np.ndarray, varies: np.ndarray) -> np.ndarray:

@@ -36,6 +36,7 @@ _BATCH = 12
 _WIDENING = 2.0  # of the errors, for the first round's draws
 _BETTER = 4.0  # a fall of the cost that shows the descent to have missed a better fit
 _SHAPES = 24
+_BETWEEN = 0.1  # the weight of the weather between storms, where it has pulled the fit off them
 
 
 class Survey:
@@ -47,6 +48,8 @@ class Survey:
     ----------
     descent : Descent
         Its end is the model to hand on.
+    as_given : (blocks,)
+        The run of the model as given, in the form of the `record`.
     at_posterior : dict by series
         The runs of the last round of `refine`.
     """
@@ -62,6 +65,7 @@ class Survey:
         self.record = Record(self.series, calibration.errors)
         calibration.held = self._on_trial()
         self.axes = self._axes(calibration.parameters)
+        self.as_given = self.record.of({s.name: s.as_given for s in self.series})
         self.at_posterior: Runs = {}
         self._run = run
         self._lost = lost
@@ -76,6 +80,7 @@ class Survey:
         self._history[len(self._x)] = {"best NSE": self.nse(self._y[-1])}
         self.descent = descend(self.record, self.axes, self._evaluate, start)
         self._try_given(start)
+        self._put_storms_first(start)
         self._try_processes()
         self._history[len(self._x)] = {"best NSE": self.nse(self.descent.run)}
 
@@ -204,6 +209,13 @@ class Survey:
         scores = np.nan_to_num(self.axes.scores(given)).clip(self.axes.low, self.axes.high)
         if not np.allclose(scores, start):
             self.add_runs(self.axes.points(scores))
+
+    def _put_storms_first(self, start: np.ndarray) -> None:
+        """Descend anew, if the weather between the storms has been fitted at their cost."""
+        does_harm = self.descent.misfit.harms_storms(self.descent.run, self.as_given)
+        if does_harm and not self.record.is_storm.all():
+            self.record = Record(self.series, self.calibration.errors, _BETWEEN)
+            self.descent = descend(self.record, self.axes, self._evaluate, start)
 
     def _axes(self, names: Iterable[str]) -> Axes:
         calibration = self.calibration
