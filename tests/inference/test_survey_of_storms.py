@@ -10,6 +10,7 @@ from scipy import linalg, optimize, signal, stats
 import uqlib
 from uqlib.calibration import diagnostics, scores
 from uqlib.calibration.priors import bounded_lognormal, bounded_normal
+from uqlib.inference import checks, processes
 from uqlib.inference.calibration import Calibration
 from uqlib.inference.descent import Axes
 from uqlib.inference.error_priors import response_time
@@ -338,3 +339,86 @@ def test_a_pump_that_is_out_of_step_does_not_shrink_the_volume(catchment):
 
     assert best_size(response_time(series)) == pytest.approx(1, abs=0.06)
     assert best_size(None) < 0.5
+
+
+def with_season(catchment, wave, rains, prior=None):
+    """An optional `season` multiplies each storm's gain by its power `wave`."""
+
+    def run(points, series):
+        runs = {}
+        for s in series:
+            power = wave[int(s.event.split()[1])]
+            gain = points["gain"] * points["season"] ** power
+            runs |= catchment.run(points.assign(gain=gain), [s])
+        return runs
+
+    calibration = calibration_of(catchment, rains)
+    calibration.ranges["season"] = stats.loguniform(0.4, 2.5)
+    calibration.priors["season"] = prior or bounded_lognormal(0.4, 2.5, 1, 1.25)
+    given = GIVEN | {"season": 1.0}
+    return Survey(replace(calibration, given=given, optional=frozenset(["season"])), run)
+
+
+YEAR = np.cos(2 * np.pi * np.arange(18) / 18)
+
+
+def test_a_season_that_left_out_months_share_is_fitted(catchment):
+    rains = 1.3**YEAR * np.random.default_rng(0).lognormal(0, 0.05, 18)
+    survey = with_season(catchment, YEAR, rains)
+    assert survey.calibration.held == {}
+    assert end(survey) == pytest.approx(TRUTH | {"season": 1.3}, rel=0.06)
+
+
+@pytest.mark.parametrize(("memory", "most"), [(0.0, 2), (0.85, 5)])
+def test_chance_seldom_earns_a_season_even_if_wet_spells_last(catchment, memory, most):
+    shocks = np.random.default_rng(0).normal(0, 0.1, (20, 18))
+    rains = np.exp(signal.lfilter([1], [1, -memory], shocks))
+    assert sum(not with_season(catchment, YEAR, one).calibration.held for one in rains) <= most
+
+
+def test_a_process_is_judged_by_fits_to_the_other_months(catchment):
+    months = np.array([0, 2, 1, 1, 0, 2])  # as the study lists them
+    calibration = calibration_of(catchment, np.take([1.15, 1.0, 0.9], months))
+    pairs = zip(calibration.series.values(), months, strict=True)
+    series = np.array([replace(s, time=s.time + 1000 * month) for s, month in pairs])
+    survey = Survey(calibration.only(series), catchment.run)
+    expected = np.zeros(6)
+    for month in range(3):
+        others = Survey(calibration.only(series[months != month]), catchment.run)
+        (run,) = survey.record.of(survey.simulate(others.descent.point))
+        squares = survey.record.sums(survey.descent.misfit.errors(run) ** 2)[:, 0]
+        expected[months == month] = squares[months == month]
+    found = processes.left_out_squares(survey.descent)
+    np.testing.assert_allclose(found, expected, atol=0.1 * expected.max())
+
+
+def test_a_season_that_is_not_used_is_in_no_draw(catchment):
+    survey = with_season(catchment, YEAR, np.random.default_rng(0).lognormal(0, 0.05, 18))
+    survey.refine(12, catchment.warn)
+    draws = uqlib.sample_tempered(survey.posterior(), particles=256)
+    fit = LeftOutStorms(survey).fit(draws, None)
+    assert list(fit.candidates) == fit.names == ["gain", "lag"]
+    assert (fit.points(20, {})["season"] == 1).all()
+    assert "process_not_used" in [one.code for one in checks.review(survey.calibration, draws)]
+
+
+def test_a_season_is_fitted_if_its_prior_insists_or_no_storms_can_be_left_out(catchment):
+    known = with_season(catchment, YEAR, np.ones(18), bounded_lognormal(0.4, 2.5, 1.5, 1.25))
+    short = with_season(catchment, (1, -1), (1.2, 1 / 1.2))
+    assert end(known)["season"] == pytest.approx(1, abs=0.02) and end(known)["season"] != 1
+    assert end(short)["season"] == pytest.approx(1.2, abs=0.03)
+
+
+@pytest.mark.parametrize(("between", "is_refitted"), [(1.0, False), (0.75, True)])
+def test_the_weather_between_storms_is_not_fitted_at_their_cost(catchment, between, is_refitted):
+    truth = GIVEN | {"gain": 1.08}
+    calibration = calibration_of(catchment, [1.0, between, between, between] * 3, truth)
+    series = [
+        replace(s, time=s.time + 50 * k, is_storm=k % 4 == 0)
+        for k, s in enumerate(calibration.series.values())
+    ]
+    survey = Survey(replace(calibration, series={s.name: s for s in series}), catchment.run)
+    assert (survey.record.emphasis < 1).any() == is_refitted
+    observed, storm = series[0].observed, catchment.storms["storm 0"]
+    ours, given = (scores.nse(observed, storm.flow(**one)) for one in (end(survey), GIVEN))
+    assert ours > given

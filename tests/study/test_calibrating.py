@@ -1,5 +1,8 @@
 """From a study to the plain data of a calibration, and to the points of its other events."""
 
+import json
+
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -8,6 +11,7 @@ from uqlib.inference.fit import Fit, SurveyFit
 from uqlib.study import calibrating
 from uqlib.study.design import run_design
 from uqlib.study.stage import Stage
+from uqlib.swmm.model import Model
 
 pytestmark = pytest.mark.slow
 
@@ -66,3 +70,78 @@ def test_a_narrow_range_of_rain_does_not_make_flooding_surer(project, tmp_path):
     unseen, design = own_rain(project, tmp_path, "storms", errors)
     assert (unseen.min(), unseen.max()) == (0.95, 1.05)
     assert design.quantile(0.75) == pytest.approx(1.16, abs=0.02)  # exp(0.2 t), of 4 degrees
+
+
+SEWER = """[OPTIONS]
+FLOW_UNITS LPS
+FLOW_ROUTING KINWAVE
+START_DATE 03/01/2021
+END_DATE 04/20/2021
+REPORT_STEP 0:30:00
+WET_STEP 0:10:00
+ROUTING_STEP 300
+[RAINGAGES]
+G VOLUME 1:00 1 TIMESERIES R
+[JUNCTIONS]
+J 1 3
+[OUTFALLS]
+Out 0 FREE
+[CONDUITS]
+C2 J Out 100 0.013 0 0
+[XSECTIONS]
+C2 CIRCULAR 1 0 0 0
+[DWF]
+J FLOW 5
+[HYDROGRAPHS]
+U G
+U All Short 0.1 2 2 {abstraction}
+[RDII]
+J U 20
+[TIMESERIES]
+"""
+RDII_STUDY = """model = "net.inp"
+
+[parameters]
+rdii_share = { range = [0.3, 3], log = true }
+rdii_abstraction = { absolute = true, range = [0, 10], prior = { mean = 0, sd = 3.3 } }
+
+[[gauges]]
+name = "outlet"
+link = "C2"
+measured = { file = "flow.csv", unit = "l/s" }
+
+[[events]]
+name = "to come"
+use = "prediction"
+
+[[events]]
+name = "record"
+
+[events.storms]
+"""
+
+
+@pytest.mark.parametrize("true_depth", [0, 4])
+def test_an_abstraction_is_handed_on_only_where_it_is_real(project, cli, tmp_path, true_depth):
+    days = pd.date_range("2021-03-03", periods=9, freq="5D")
+    depths = np.array([6, 20, 9, 25, 7, 12, 5, 16, 10])
+    rain = "R {:%m/%d/%Y} 1:00 {:.2f}\n"
+    fallen = depths * np.random.default_rng(0).lognormal(0, 0.04, 9)
+    project.write("net.inp", SEWER.format(abstraction="") + "".join(map(rain.format, days, depths)))
+    true_model = SEWER.format(abstraction=f"{true_depth} 2 0")
+    project.write("true.inp", true_model + "".join(map(rain.format, days, fallen)))
+    project.measure(model="true.inp", noise=0.5)
+    storms = "".join(f"{d:%b%d} = [{d:%Y-%m-%d}T00:00:00, {d:%Y-%m-%d}T12:00:00]\n" for d in days)
+    study = project.study(more=storms, text=RDII_STUDY)
+    assert cli("run", study, "--quick", "--out", tmp_path / "out", "-p", "draws", 40)[0] == 0
+
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text(encoding="utf-8"))
+    after = {row["parameter"]: row["after"] for row in summary["calibrated"]}
+    assert after["rdii_abstraction"] == pytest.approx(true_depth, rel=0.2)
+    assert after["rdii_share"] == pytest.approx(1, abs=0.08)
+    codes = [notice["code"] for notice in summary["warnings"]]
+    assert ("process_not_used" in codes) == (true_depth == 0)
+    handed_on = Model.read(tmp_path / "out" / "calibrated" / "net.inp")
+    assert float(handed_on.rows("HYDROGRAPHS")[-1].word(6) or 0) == pytest.approx(
+        true_depth, rel=0.2
+    )

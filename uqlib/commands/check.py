@@ -174,7 +174,9 @@ def _gauge_lines(study: Study, table: pd.DataFrame) -> Iterator[str]:
         over = f" (medians of {len(rows)} events)" if len(rows) > 1 else ""
         known = median[["peak_error", "volume_error"]].dropna()
         errors = "".join(f", {k.removesuffix('_error')} {v:+z.0%}" for k, v in known.items())
-        efficiencies = f"NSE {median['nse']:.3f}, KGE {median['kge']:.3f}"
+        efficiencies = ", ".join(
+            f"{name.upper()} {value:.3f}" for name, value in median[["nse", "kge"]].dropna().items()
+        )
         yield f"{gauge}, {use}: as given, {efficiencies}{errors}{over}"
     means = {g: m.means for e in study.events.values() for g, m in e.measured.items()}
     if snapshots := [gauge for gauge, how in means.items() if not how]:

@@ -173,10 +173,13 @@ class Misfit:
         """Minus twice the log likelihood, with each gauge's errors at their most likely size."""
         return np.log(self.squares(runs)) @ self.worth
 
-    def harms_storms(self, run: np.ndarray, given: np.ndarray) -> bool:
-        """Whether `run` is further from the storms than `given`, if lasting errors count fully."""
+    def left_in_storms(self, run: np.ndarray, given: np.ndarray) -> float:
+        """The squared error of `run` in the storms over that of `given`, lasting errors and all.
+
+        Over several gauges it is a geometric mean.
+        """
         plain = replace(self, weights=self.weights * self.record.is_storm, memory=0 * self.memory)
-        return bool(plain.cost(run) > plain.cost(given))
+        return float(np.exp((plain.cost(run) - plain.cost(given)) / self.worth.sum()))
 
 
 def _trust(squares: np.ndarray, sizes: np.ndarray, varies: np.ndarray) -> np.ndarray:

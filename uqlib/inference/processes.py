@@ -14,11 +14,11 @@ STRETCHES = 3
 
 def is_favoured(without: Descent, with_it: Descent) -> bool:
     """Whether left-out storms are clearly better predicted with the process. It takes no run."""
-    gains = _left_out_squares(without) - _left_out_squares(with_it)
+    gains = left_out_squares(without) - left_out_squares(with_it)
     return bool(gains.mean() > CLEARLY * stats.sem(gains))
 
 
-def _left_out_squares(descent: Descent) -> np.ndarray:
+def left_out_squares(descent: Descent) -> np.ndarray:
     """Each storm's squared error, under the fit to the other stretches of the record."""
     record = descent.misfit.record
     order = pd.Series(record.starts).rank(method="first").to_numpy() - 1

@@ -36,7 +36,8 @@ _BATCH = 12
 _WIDENING = 2.0  # of the errors, for the first round's draws
 _BETTER = 4.0  # a fall of the cost that shows the descent to have missed a better fit
 _SHAPES = 24
-_BETWEEN = 0.1  # the weight of the weather between storms, where it has pulled the fit off them
+_HARDLY_BETTER = 0.9  # of the squared error that the model as given has in the storms
+_BETWEEN = 0.1  # the weight of the weather between storms, after a fit that was hardly better
 
 
 class Survey:
@@ -211,9 +212,9 @@ class Survey:
             self.add_runs(self.axes.points(scores))
 
     def _put_storms_first(self, start: np.ndarray) -> None:
-        """Descend anew, if the weather between the storms has been fitted at their cost."""
-        does_harm = self.descent.misfit.harms_storms(self.descent.run, self.as_given)
-        if does_harm and not self.record.is_storm.all():
+        """Descend anew, if the fit has served the weather between the storms, and not them."""
+        left = self.descent.misfit.left_in_storms(self.descent.run, self.as_given)
+        if left > _HARDLY_BETTER and not self.record.is_storm.all():
             self.record = Record(self.series, self.calibration.errors, _BETWEEN)
             self.descent = descend(self.record, self.axes, self._evaluate, start)
 
