@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from league import OURS, SMOOTHER, trials
+from league import OURS, RELEASE, SMOOTHER, trials
 
 SHARES = {"Wet steps": "wet", "Peaks": "peak_in_band", "Volumes": "volume_in_band"}
 
@@ -11,6 +11,7 @@ def _of_trial(trial):
     bands = pd.DataFrame(trial.bands).dropna(subset=["coverage_90_wet", "peak_in_band"])
     return {
         "case": trial.case,
+        "split": trial.split,
         "tool": trial.tool,
         "wet": np.average(bands["coverage_90_wet"], weights=bands["wet_steps"]),
         "peak_in_band": bands["peak_in_band"].mean(),
@@ -34,12 +35,14 @@ def _by_seed(trials):
 
 def measure():
     found = trials()
+    found["sds"] = found.groupby(["case", "split"])["sds"].transform("first")  # alike for all tools
     scores = pd.DataFrame(map(_of_trial, found.dropna(subset="bands").itertuples()))
-    cases = scores.groupby(["tool", "case"]).mean()
+    splits = scores.groupby(["tool", "case", "split"]).mean()
     rows = []
-    for tool in (OURS, SMOOTHER):
-        own = cases.loc[tool].loc[cases.loc[OURS].index]
-        excess = own["crps"] - cases.loc[OURS, "crps"]
+    for tool in (tool for tool in (OURS, SMOOTHER, RELEASE) if tool in splits.index):
+        own = splits.loc[tool].groupby("case").mean()
+        paired = splits.loc[tool, "crps"] - splits.loc[OURS, "crps"]
+        excess = paired.dropna().groupby("case").mean()
         row = {"Tool": tool, "Cases": str(len(own))}
         for title, name in SHARES.items():
             row[title] = f"{own[name].mean():.0%} ({own[name].min():.0%} to {own[name].max():.0%})"
