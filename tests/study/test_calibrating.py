@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import uqlib
 from uqlib.inference.fit import Fit, SurveyFit
@@ -121,8 +122,8 @@ name = "record"
 """
 
 
-@pytest.mark.parametrize("true_depth", [0, 4])
-def test_an_abstraction_is_handed_on_only_where_it_is_real(project, cli, tmp_path, true_depth):
+def sewer_study(project, true_depth=0, storms=9):
+    """Nine storms fall on a sewer whose model lacks the true abstraction. The first are fitted."""
     days = pd.date_range("2021-03-03", periods=9, freq="5D")
     depths = np.array([6, 20, 9, 25, 7, 12, 5, 16, 10])
     rain = "R {:%m/%d/%Y} 1:00 {:.2f}\n"
@@ -131,9 +132,42 @@ def test_an_abstraction_is_handed_on_only_where_it_is_real(project, cli, tmp_pat
     true_model = SEWER.format(abstraction=f"{true_depth} 2 0")
     project.write("true.inp", true_model + "".join(map(rain.format, days, fallen)))
     project.measure(model="true.inp", noise=0.5)
-    storms = "".join(f"{d:%b%d} = [{d:%Y-%m-%d}T00:00:00, {d:%Y-%m-%d}T12:00:00]\n" for d in days)
-    study = project.study(more=storms, text=RDII_STUDY)
-    assert cli("run", study, "--quick", "--out", tmp_path / "out", "-p", "draws", 40)[0] == 0
+    windows = [f"{d:%b%d} = [{d:%Y-%m-%d}T00:00:00, {d:%Y-%m-%d}T12:00:00]\n" for d in days]
+    return project.study(more="".join(windows[:storms]), text=RDII_STUDY)
+
+
+def sewer_fit(project, out, storms):
+    """With draws at the model as given, and a spread that a longer survey would leave as it is."""
+    stage, series = designed(sewer_study(project, storms=storms), out)
+    calibration = calibrating.start(stage.study, series, {}, stage.settings, print)
+    calibration.errors = {"outlet": uqlib.StormErrors(1.0, spread=0.2, offset=1)}
+    given = {k: (("chain", "draw"), np.full((1, 64), v)) for k, v in calibration.given.items()}
+    return stage, series, SurveyFit(calibration, xr.Dataset(given), None, None, [], 1.0)
+
+
+def test_the_rain_foreseen_after_twice_the_storms_is_that_of_such_a_survey(project, tmp_path):
+    factors = []
+    for storms in (4, 8):
+        stage, _, fit = sewer_fit(project, tmp_path / str(storms), storms)
+        points = calibrating.event_points(stage.study, fit, "to come", 16)
+        factors.append(calibrating.rain_factors(stage.study, fit, "to come", points))
+    (today, foreseen), (later, _) = factors
+    np.testing.assert_allclose(foreseen, later)
+    assert np.ptp(later) < 0.8 * np.ptp(today)
+
+
+def test_only_a_period_that_is_wholly_fitted_gets_fewer_draws(project, tmp_path):
+    stage, series, fit = sewer_fit(project, tmp_path, 4)
+    run = calibrating.runner(stage.run.series)
+    _, runs = calibrating.at_draws(stage.study, fit, list(series.values()), run, 36)
+    counts = {(series[name].use, len(made)) for name, made in runs.items()}
+    assert counts == {("calibration", 32), ("prediction", 36)}
+
+
+@pytest.mark.parametrize("true_depth", [0, 4])
+def test_an_abstraction_is_handed_on_only_where_it_is_real(project, cli, tmp_path, true_depth):
+    study = sewer_study(project, true_depth)
+    assert cli("run", study, "--quick", "--out", tmp_path / "out")[0] == 0
 
     summary = json.loads((tmp_path / "out" / "summary.json").read_text(encoding="utf-8"))
     after = {row["parameter"]: row["after"] for row in summary["calibrated"]}

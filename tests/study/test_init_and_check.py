@@ -99,6 +99,13 @@ def test_a_misread_gauge_is_refused_unless_it_is_trusted(project, cli, factor, q
     assert cli("check", project.study(changes | {"{ file": "{ trusted = true, file"}))[0] == 0
 
 
+def test_check_gives_no_score_that_a_dry_model_cannot_have(project, cli):
+    dry = project.model_text.replace("[OPTIONS]", "[OPTIONS]\nIGNORE_RAINFALL YES")
+    project.write("net.inp", dry)
+    said = cli("check", project.study())[1]
+    assert "as given, NSE -" in said and "nan" not in said
+
+
 def test_check_finds_nothing_wrong_with_a_sound_study(project, cli):
     code, said = cli("check", project.study())
     assert code == 0 and "Warning" not in said
