@@ -122,7 +122,7 @@ name = "record"
 """
 
 
-def sewer_study(project, true_depth=0, storms=9):
+def sewer_study(project, true_depth=0, storms=9, more=""):
     """Nine storms fall on a sewer whose model lacks the true abstraction. The first are fitted."""
     days = pd.date_range("2021-03-03", periods=9, freq="5D")
     depths = np.array([6, 20, 9, 25, 7, 12, 5, 16, 10])
@@ -133,12 +133,12 @@ def sewer_study(project, true_depth=0, storms=9):
     project.write("true.inp", true_model + "".join(map(rain.format, days, fallen)))
     project.measure(model="true.inp", noise=0.5)
     windows = [f"{d:%b%d} = [{d:%Y-%m-%d}T00:00:00, {d:%Y-%m-%d}T12:00:00]\n" for d in days]
-    return project.study(more="".join(windows[:storms]), text=RDII_STUDY)
+    return project.study(more="".join(windows[:storms]) + more, text=RDII_STUDY)
 
 
-def sewer_fit(project, out, storms):
+def sewer_fit(project, out, storms, more=""):
     """With draws at the model as given, and a spread that a longer survey would leave as it is."""
-    stage, series = designed(sewer_study(project, storms=storms), out)
+    stage, series = designed(sewer_study(project, storms=storms, more=more), out)
     calibration = calibrating.start(stage.study, series, {}, stage.settings, print)
     calibration.errors = {"outlet": uqlib.StormErrors(1.0, spread=0.2, offset=1)}
     given = {k: (("chain", "draw"), np.full((1, 64), v)) for k, v in calibration.given.items()}
@@ -156,12 +156,15 @@ def test_the_rain_foreseen_after_twice_the_storms_is_that_of_such_a_survey(proje
     assert np.ptp(later) < 0.8 * np.ptp(today)
 
 
-def test_only_a_period_that_is_wholly_fitted_gets_fewer_draws(project, tmp_path):
-    stage, series, fit = sewer_fit(project, tmp_path, 4)
+@pytest.mark.parametrize(
+    ("more", "count"),
+    [("", 32), ('kept = [2021-03-23T00:00:00, 2021-03-23T12:00:00, "validation"]', 36)],
+)
+def test_only_a_period_that_is_wholly_fitted_gets_fewer_draws(project, tmp_path, more, count):
+    stage, series, fit = sewer_fit(project, tmp_path, 4, more)
     run = calibrating.runner(stage.run.series)
     _, runs = calibrating.at_draws(stage.study, fit, list(series.values()), run, 36)
-    counts = {(series[name].use, len(made)) for name, made in runs.items()}
-    assert counts == {("calibration", 32), ("prediction", 36)}
+    assert {len(made) for made in runs.values()} == {count}
 
 
 @pytest.mark.parametrize("true_depth", [0, 4])
