@@ -1,14 +1,14 @@
 """The most probable parameters, by Gauss-Newton steps through the simulator. No seed is used."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from uqlib.inference.calibration import succeeded
+from uqlib.inference.calibration import Calibration, succeeded
 from uqlib.inference.misfit import Misfit, Record
 
 # For a table of points: the runs as a `Record` has them, and each one's error in the water balance.
@@ -36,6 +36,11 @@ class Axes:
         self._mode, self._spread, low, high = np.transpose(found)
         self.low = (low - self._mode) / self._spread
         self.high = (high - self._mode) / self._spread
+
+    @classmethod
+    def of(cls, calibration: Calibration, names: Iterable[str]) -> Self:
+        priors = {name: calibration.priors[name] for name in names}
+        return cls(priors, calibration.ranges, calibration.given)
 
     def points(self, scores: np.ndarray) -> pd.DataFrame:
         """(points, names) as the parameters' own values."""
@@ -107,7 +112,7 @@ class Descent:
         high = np.minimum(self.axes.high - self.scores, _REACH)
         return optimize.lsq_linear(root[:, :-1], -root[:, -1], (low, high), method="bvls").x
 
-    def with_another(self, axes: Axes, evaluate: Evaluate) -> "Descent":
+    def with_another(self, axes: Axes, evaluate: Evaluate) -> Self:
         """The same end on `axes`, which have one more parameter: the last, at its prior's mode."""
         scores = np.append(self.scores, 0.0)
         slope = _slopes(self.misfit, axes, evaluate, scores, self.errors, len(self.scores))

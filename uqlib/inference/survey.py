@@ -4,8 +4,7 @@ As in the paper, an emulator stands in for the simulator while the posterior is 
 is one for the whole record, and most of its runs lie where the measurements point.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -64,8 +63,8 @@ class Survey:
         self.calibration = calibration
         self.series = list(calibration.series.values())
         self.record = Record(self.series, calibration.errors)
-        calibration.held = self._on_trial()
-        self.axes = self._axes(calibration.parameters)
+        calibration.held = processes.on_trial(calibration, len(self.record.storms))
+        self.axes = Axes.of(calibration, calibration.parameters)
         self.as_given = self.record.of({s.name: s.as_given for s in self.series})
         self.at_posterior: Runs = {}
         self._run = run
@@ -218,35 +217,13 @@ class Survey:
             self.record = Record(self.series, self.calibration.errors, _BETWEEN)
             self.descent = descend(self.record, self.axes, self._evaluate, start)
 
-    def _axes(self, names: Iterable[str]) -> Axes:
-        calibration = self.calibration
-        priors = {name: calibration.priors[name] for name in names}
-        return Axes(priors, calibration.ranges, calibration.given)
-
-    def _on_trial(self) -> dict[str, float]:
-        """The optional parameters whose priors do not insist on them, with their given values.
-
-        Without enough storms to leave out, or without other parameters, all are simply fitted.
-        """
-        calibration = replace(self.calibration, held={})
-        axes = self._axes(calibration.parameters)
-        scores = axes.scores(pd.DataFrame([calibration.given]).reindex(columns=axes.names))[0]
-        at_mode = np.compress(scores == 0, axes.names).tolist()
-        found = {name: calibration.given[name] for name in at_mode if name in calibration.optional}
-        can_tell = len(self.record.storms) >= processes.STRETCHES and len(found) < len(axes.names)
-        return found if can_tell else {}
-
     def _try_processes(self) -> None:
         """Let go of each held parameter that left-out storms favour, and descend on."""
         calibration, descent = self.calibration, self.descent
-        held = dict(calibration.held)
-        for name in calibration.held:
-            wider = descent.with_another(self._axes([*self.axes.names, name]), self._evaluate)
-            if processes.is_favoured(descent, wider):
-                del held[name]
+        held = processes.not_favoured(calibration, descent, self._evaluate)
         if held != calibration.held:
             calibration.held = held
-            self.axes = self._axes(calibration.parameters)
+            self.axes = Axes.of(calibration, calibration.parameters)
             start = dict(zip(descent.axes.names, descent.scores, strict=True))
             scores = np.array([start.get(name, 0.0) for name in self.axes.names])
             self.descent = descend(self.record, self.axes, self._evaluate, scores)
