@@ -28,8 +28,10 @@ def _by_seed(trials):
     text = f"NSE by {max(np.ptp(seeds['nse']) for seeds in groups):.2f}"
     if trials["widths"].notna().all():
         widths = [np.array(seeds["widths"].tolist()) for seeds in groups]
-        most = max(np.max(one.max(axis=0) / one.min(axis=0)) for one in widths)
-        text += f", an interval's width by {most - 1:.0%}"
+        apart = np.concatenate([one.max(axis=0) / one.min(axis=0) - 1 for one in widths])
+        text += f", an interval's width by {apart.max():.0%}"
+        text += f"; the median interval's by {np.median(apart):.0%}"
+        text += f", and {np.mean(apart > 1 / 3):.0%} of them by over a third"
     return f"{text} (cases: {len({seeds['case'].iloc[0] for seeds in groups})})"
 
 

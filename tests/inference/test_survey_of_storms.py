@@ -418,7 +418,9 @@ def test_the_weather_between_storms_is_not_fitted_at_their_cost(catchment, betwe
         for k, s in enumerate(calibration.series.values())
     ]
     survey = Survey(replace(calibration, series={s.name: s for s in series}), catchment.run)
-    assert (survey.record.emphasis < 1).any() == is_refitted
+    survey.refine(0, catchment.warn)
+    assert [one.code for one in catchment.notices] == ["storms_first"] * is_refitted
+    assert survey.nse(survey.descent.run) > survey.nse(survey.as_given)
     observed, storm = series[0].observed, catchment.storms["storm 0"]
     ours, given = (scores.nse(observed, storm.flow(**one)) for one in (end(survey), GIVEN))
     assert ours > given

@@ -21,7 +21,7 @@ from uqlib.inference.calibration import NO_EFFECT, Calibration, Run, Runs, succe
 from uqlib.inference.descent import Axes, Descent, descend
 from uqlib.inference.misfit import Record
 from uqlib.inference.refinement import INACCURATE
-from uqlib.notices import Warn, collected
+from uqlib.notices import Notice, Warn, collected
 
 # For a table of points, the share of the water that each loses beyond what it may.
 LostWater = Callable[[pd.DataFrame], np.ndarray]
@@ -37,6 +37,13 @@ _BETTER = 4.0  # a fall of the cost that shows the descent to have missed a bett
 _SHAPES = 24
 _HARDLY_BETTER = 0.9  # of the squared error that the model as given has in the storms
 _BETWEEN = 0.1  # the weight of the weather between storms, after a fit that was hardly better
+_STORMS_FIRST = Notice(
+    "storms_first",
+    "A fit to the whole record hardly improved the storms, so the weather between them was given"
+    " less weight. In dry weather the calibrated model may be no better than the model as given.",
+    severity="note",
+    audience="client",
+)
 
 
 class Survey:
@@ -99,10 +106,14 @@ class Survey:
         return next((ranges[k] for k in self.calibration.factors.values() if k in ranges), None)
 
     def nse(self, run: np.ndarray) -> float:
-        """Of one run's blocks over the whole record: a geometric mean over the gauges that vary."""
+        """Of one run's blocks: a geometric mean over the gauges that vary.
+
+        It is of the whole record, or of the storms alone if they were put first.
+        """
         record = self.record
         columns = {"squares": (run - record.observed) ** 2, "observed": record.observed}
-        gauges = pd.DataFrame(columns).groupby(record.gauge)
+        counts = record.emphasis == 1
+        gauges = pd.DataFrame(columns)[counts].groupby(record.gauge[counts])
         variances = gauges["observed"].var(ddof=0)
         ratios = (gauges["squares"].mean() / variances)[variances > 0]
         return float(1 - np.exp(np.log(ratios + 1e-12).mean()))
@@ -186,6 +197,8 @@ class Survey:
                 break
         if not error < 3 * ACCURATE:
             warn(INACCURATE)
+        if self.record.emphasis.min() < 1:
+            warn(_STORMS_FIRST)
         return pd.DataFrame.from_dict(self._history, orient="index").rename_axis("runs")
 
     def _drawn(self, posterior: Posterior, count: int) -> pd.DataFrame:
